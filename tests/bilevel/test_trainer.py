@@ -3,7 +3,6 @@ import io
 import random
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -168,13 +167,13 @@ def test_a_saved_trainer_continues_exactly(solver, own_generator):
     )
 
 
-def test_a_state_of_version_1_still_loads():
+def test_a_state_of_version_1_still_loads(fixtures):
     """It is two steps of this trainer, and so must lead on to the same third."""
     resumed, whole = (
         bilevel.Trainer(quadratic(**sgd(0.05, 3, momentum=0.5)), {"name": "cg", "warm_start": True})
         for _ in range(2)
     )
-    resumed.load_state_dict(torch.load(Path(__file__).with_name("trainer_state_v1.pt")))
+    resumed.load_state_dict(torch.load(fixtures / "trainer-state-v1.pt"))
     resumed.step(), whole.step(), whole.step(), whole.step()
     assert len(resumed.history) == 3
     assert relative_error(resumed.hyper, whole.hyper) < 1e-12

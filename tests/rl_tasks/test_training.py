@@ -134,8 +134,8 @@ def test_old_episodes_drop_their_features_and_the_run_is_the_same(monkeypatch):
     assert sum("features" in vars(episode) for episode in training._learner.buffer) == 3
 
 
-def test_a_state_of_version_1_loads():
-    state = torch.load(Path(__file__).with_name("training_state_v1.pt"), weights_only=True)
+def test_a_state_of_version_1_loads(fixtures):
+    state = torch.load(fixtures / "training-state-v1.pt", weights_only=True)
     training = rl_tasks.Training("gridworld-partial", episodes=10, settings=SHORT)
     training.load_state_dict(state)
     assert [row["episode"] for row in training.advance()] == [9, 10]

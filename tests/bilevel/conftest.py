@@ -1,18 +1,12 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 
 from bilevel.cli import main
-
-
-@pytest.fixture(scope="session")
-def fixtures():
-    return Path(__file__).parents[2] / "fixtures"
 
 
 @pytest.fixture(scope="session")

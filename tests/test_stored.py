@@ -1,0 +1,90 @@
+"""What a release stored opens whole, and continues as that release would have continued it."""
+
+import json
+import pickle
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import bilevel
+import rl_tasks
+from bilevel.cli import main as bilevel_command
+from bilevel.runs.metrics import read_csv
+from rl_tasks.cli import main as barfi_command
+from tests.fixtures import noisy, own_task
+
+FIXTURES = Path(__file__).parent / "fixtures"
+CONTINUED = json.loads((FIXTURES / "continuations-v1.json").read_text())
+"""What the release itself went on to compute from each fixture."""
+ACTED = json.loads((FIXTURES / "policies-v1/expected.json").read_text())
+
+
+@pytest.fixture
+def resume(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for module in (noisy, own_task):
+        shutil.copy(module.__file__, tmp_path)
+
+    def resume(command, verb, folder, *more):
+        shutil.copytree(FIXTURES / folder, folder)
+        with pytest.raises(SystemExit, match="0"), torch.random.fork_rng():
+            command([verb, folder, "--resume", *more])
+        return Path(folder)
+
+    return resume
+
+
+@pytest.mark.parametrize("name", ACTED)
+def test_a_pickled_policy_acts_as_it_did(name):
+    policy = pickle.loads((FIXTURES / f"policies-v1/{name}.pickle").read_bytes())
+    observations, rng = ACTED[name]["observations"], np.random.default_rng(0)
+    for kind, noise in (("actions", None), ("sampled", rng)):
+        actions = [policy(observation, noise) for observation in observations]
+        np.testing.assert_allclose(actions, ACTED[name][kind], atol=1e-5)
+
+
+@pytest.mark.parametrize(("chosen", "inner_steps"), [("unrolled", 2), ("neumann", 25)])
+def test_a_trainer_under_auto_keeps_the_solver_that_wrote_it(chosen, inner_steps):
+    name = f"auto-{chosen}-state-v1.pt"
+    problem = replace(noisy.make(), inner_steps=inner_steps)
+    state = torch.load(FIXTURES / name, weights_only=True)
+    for _ in range(2):  # the second step follows a save in today's format
+        trainer = bilevel.Trainer(problem)
+        trainer.load_state_dict(state)
+        assert trainer.step().report.solver == chosen
+        state = trainer.state_dict()
+    assert trainer.hyper.tolist() == pytest.approx(CONTINUED[name])
+
+
+def test_the_training_state_of_a_users_task_keeps_its_learner():
+    name = "own-training-state-v1.pt"
+    settings = {"warmup_episodes": 3, "fresh_episodes": 3, "baseline": "average"}
+    training = rl_tasks.Training(own_task.make(), episodes=15, settings=settings)
+    training.load_state_dict(torch.load(FIXTURES / name, weights_only=True))
+    while not training.done:
+        training.advance()
+    assert training.result().returns.tolist() == pytest.approx(CONTINUED[name], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("command", "verb", "folder", "longer", "column"),
+    [
+        (bilevel_command, "run", "auto-run-v1", "--set=steps=6", "outer_loss"),
+        (barfi_command, "train", "barfi-own-run-v1", "--episodes=15", "return"),
+        (barfi_command, "train", "barfi-paper-run-v1", "--episodes=15", "learned_return"),
+    ],
+)
+def test_a_run_folder_continues(resume, command, verb, folder, longer, column):
+    rows = read_csv(resume(command, verb, folder, longer) / "metrics.csv")
+    assert [row[column] for row in rows] == pytest.approx(CONTINUED[folder], rel=1e-3)
+
+
+def test_a_barfi_study_gains_trials(resume):
+    stored = read_csv(FIXTURES / "barfi-study-v1/trials.csv")
+    trials = read_csv(resume(barfi_command, "tune", "barfi-study-v1", "--trials=3") / "trials.csv")
+    assert trials[:2] == stored
+    assert trials[2]["score"] == pytest.approx(stored[0]["score"], rel=0.1)
