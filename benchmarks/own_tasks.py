@@ -13,12 +13,12 @@ from typing import Any
 
 import measure
 from matplotlib.figure import Figure
-from own_task_definitions import EPISODES, TASKS
-from paper_cases import FIXED_REWARD
-from paper_plots import curve
 from paper_results import table
 from rich.console import Console
-from rl_runs import FORMAT_VERSION, Case, run_missing, summarise
+from rl_study.own_task_definitions import EPISODES, TASKS
+from rl_study.paper_cases import FIXED_REWARD
+from rl_study.paper_plots import curve
+from rl_study.runs import FORMAT_VERSION, Case, run_missing, summarise
 
 
 def cases(seeds: int) -> dict[str, list[Case]]:

@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import measure
-import paper_cases
-import paper_plots
 from rich.console import Console
 from rich.table import Table
-from rl_runs import FORMAT_VERSION, run_missing, summarise
+from rl_study import paper_cases, paper_plots
+from rl_study.runs import FORMAT_VERSION, run_missing, summarise
 
 Row = dict[str, Any]
 

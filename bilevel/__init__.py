@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bilevel.checking.diagnosis import Diagnosis, check
     from bilevel.config import Config, load_config
-    from bilevel.diagnosis import Diagnosis, check
     from bilevel.gradient import Hypergradient, hypergradient
     from bilevel.loop import Result, optimize
     from bilevel.problem import Problem
     from bilevel.snapshot import Record
     from bilevel.solution import solve
     from bilevel.trainer import Trainer
-    from solvers.curvature import Curvature
+    from solvers.curvature.products import Curvature
     from solvers.errors import (
         BilevelError,
         BilevelWarning,
@@ -61,14 +61,14 @@ __all__ = [
 # Names load on first use, so that the commands' --help need not wait for torch.
 _HOMES = {
     "bilevel.config": "Config load_config",
-    "bilevel.diagnosis": "Diagnosis check",
+    "bilevel.checking.diagnosis": "Diagnosis check",
     "bilevel.gradient": "Hypergradient hypergradient",
     "bilevel.loop": "Result optimize",
     "bilevel.problem": "Problem",
     "bilevel.snapshot": "Record",
     "bilevel.solution": "solve",
     "bilevel.trainer": "Trainer",
-    "solvers.curvature": "Curvature",
+    "solvers.curvature.products": "Curvature",
     "solvers.errors": "BilevelError BilevelWarning ConfigError NonFiniteError ProblemError",
     "solvers.linear": "LinearSolution LinearSolver",
     "solvers.registry": "register_solver registered_solvers resolve_solver",

@@ -1,6 +1,6 @@
 """`python -m bilevel`, which is also how `torchrun` starts the command."""
 
-from bilevel.cli import main
+from bilevel.commands.main import main
 
 if __name__ == "__main__":
     main()

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from bilevel.binding import Binding
+from bilevel.door.binding import Binding
 from bilevel.outer_step import Derivative, OuterStep, autograd_on, rehearse
 from bilevel.problem import Problem
 from solvers.errors import BilevelWarning

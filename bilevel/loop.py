@@ -11,7 +11,7 @@ from bilevel.problem import Problem
 from bilevel.snapshot import Record
 from bilevel.trainer import Callback, Trainer
 from solvers.errors import BilevelError, ConfigError
-from solvers.optimizers import OptimizerSpec
+from solvers.inner.optimizers import OptimizerSpec
 from solvers.registry import SolverSpec
 
 

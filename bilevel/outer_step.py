@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from bilevel.binding import Binding, State
-from bilevel.level import Metrics, Sample
-from bilevel.randomness import replaying, torch_state
-from solvers.autodiff import grad, graph_leaves
+from bilevel.door.binding import Binding, State
+from bilevel.door.level import Metrics, Sample
+from bilevel.door.randomness import replaying, torch_state
 from solvers.base import Pullback, Solver, make_report
+from solvers.derivatives.autodiff import grad, graph_leaves
 from solvers.errors import NoEffectError, ProblemError
 from solvers.report import Report, Status
 from solvers.vectors import Gradients, Tensors, add, norm, require_finite

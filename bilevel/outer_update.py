@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.binding import State
-from bilevel.structure import Structure
+from bilevel.door.binding import State
+from bilevel.trees.structure import Structure
 from solvers.errors import ConfigError
-from solvers.optimizers import Adam, FirstOrder, Moments, OptimizerSpec, resolve_optimizer
+from solvers.inner.optimizers import Adam, FirstOrder, Moments, OptimizerSpec, resolve_optimizer
 from solvers.settings import nearest
 from solvers.vectors import Gradients, Layout, norm, require_finite
 

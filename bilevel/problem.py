@@ -8,10 +8,10 @@ from typing import Any, Self, get_args
 import torch
 from torch import Tensor
 
-from bilevel.structure import Structure, map_tensors
+from bilevel.trees.structure import Structure, map_tensors
+from solvers.derivatives.objective import InnerKind
 from solvers.errors import ConfigError, ProblemError
-from solvers.objective import InnerKind
-from solvers.optimizers import FirstOrder, Optimizer, OptimizerSpec, resolve_optimizer
+from solvers.inner.optimizers import FirstOrder, Optimizer, OptimizerSpec, resolve_optimizer
 from solvers.settings import nearest
 
 Data = Iterable[Any] | Callable[[Any], Any]

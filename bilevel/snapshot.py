@@ -6,11 +6,11 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from bilevel.binding import State
-from bilevel.level import Buffers
-from bilevel.structure import map_tensors
+from bilevel.door.binding import State
+from bilevel.door.level import Buffers
+from bilevel.trees.structure import map_tensors
 from solvers.errors import ConfigError
-from solvers.optimizers import Moments
+from solvers.inner.optimizers import Moments
 from solvers.report import Report, Status
 from solvers.vectors import Layout
 

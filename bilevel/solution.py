@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.binding import Binding
+from bilevel.door.binding import Binding
 from bilevel.outer_step import OuterStep, autograd_on
 from bilevel.problem import Problem
-from solvers.autodiff import graph_leaves
+from solvers.derivatives.autodiff import graph_leaves
 from solvers.errors import BilevelWarning, ProblemError
-from solvers.inner import InnerSolution
+from solvers.inner.problem import InnerSolution
 from solvers.registry import SolverSpec, resolve_solver
 from solvers.report import Report
 from solvers.vectors import Gradients

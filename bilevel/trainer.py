@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bilevel.binding import Binding, State
+from bilevel.door.binding import Binding, State
+from bilevel.door.randomness import RandomStream
 from bilevel.gradient import Hypergradient
 from bilevel.outer_step import OuterStep, autograd_on, rehearse
 from bilevel.outer_update import OuterUpdate
 from bilevel.problem import Problem
-from bilevel.randomness import RandomStream
 from bilevel.snapshot import Record, Snapshot
-from solvers.descent import solve_inner
 from solvers.errors import BilevelWarning, ConfigError
-from solvers.optimizers import Moments, OptimizerSpec
+from solvers.inner.descent import solve_inner
+from solvers.inner.optimizers import Moments, OptimizerSpec
 from solvers.registry import SolverSpec, resolve_solver
 
 Callback = Callable[["Trainer", Record], object]

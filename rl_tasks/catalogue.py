@@ -1,34 +1,16 @@
 """The nine tasks of the paper, and what a task that is not among them gets instead."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 from functools import partial
 from types import MappingProxyType, ModuleType
 from typing import Any
 
 from bilevel import ConfigError
 from bilevel.config import nearest
-from rl_tasks import rollouts
 from rl_tasks.environments import cartpole, gridworld, halfcheetah, mountaincar
-from rl_tasks.features import Features
+from rl_tasks.experience import rollouts
+from rl_tasks.experience.entry import Entry
 from rl_tasks.task import Task
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A task, with what the library knows about it beyond its spaces."""
-
-    task: Task
-    name: str = "own"
-    episodes: int = 500
-    features: Callable[[], Features] | None = None
-    fast_rollout: rollouts.Rollout | None = None
-    hidden: int = 0
-    action_std: float | None = None
-
-    @property
-    def environment(self) -> str:
-        return self.name.partition("-")[0]
 
 
 def _from_info(key: str, observation: Any, action: Any, following: Any, info: Any) -> float:

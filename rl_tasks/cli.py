@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,11 +10,11 @@ import typer
 from rich.console import Console
 from rich.table import Column, Table
 
-from bilevel.runs import command
-from bilevel.runs.command import Changes, Out, Resume, Seed, Seeds, Trials, Workers
-from bilevel.runs.extras import require
+from bilevel.commands import verbs
+from bilevel.commands.options import FolderOptions, RunOptions, Seeds, TuneOptions, verb
+from bilevel.extras import require
 
-app = command.new_app(
+app = verbs.new_app(
     "Train, tune and evaluate policies with BARFI, which learns how far to trust a heuristic "
     "reward. A config may name a Python function, and these commands run it."
 )
@@ -25,53 +26,36 @@ Source = Annotated[
         help="A name from `barfi tasks`, file.py:function, a config file, or the folder of a run.",
     ),
 ]
-Method = Annotated[
-    str | None,
-    typer.Option(
-        help="barfi (the default), reinforce-naive, reinforce-potential, reinforce-primary, "
-        "actor-critic-naive or actor-critic-potential."
-    ),
-]
-Solver = Annotated[str | None, typer.Option(help="BARFI's solver: see `bilevel solvers`.")]
-Episodes = Annotated[int | None, typer.Option(help="By default the task's own budget.")]
 
 
-@app.command()
-def train(
-    task: Source,
-    method: Method = None,
-    solver: Solver = None,
-    episodes: Episodes = None,
-    out: Out = None,
-    resume: Resume = False,
-    changes: Changes = None,
-    seed: Seed = None,
-    seeds: Seeds = None,
-    workers: Workers = None,
-) -> None:
+@dataclass(frozen=True)
+class Recipe:
+    """Options that stand for the config keys of the same names."""
+
+    method: Annotated[
+        str | None,
+        typer.Option(
+            help="barfi (the default), reinforce-naive, reinforce-potential, reinforce-primary, "
+            "actor-critic-naive or actor-critic-potential."
+        ),
+    ] = None
+    solver: Annotated[str | None, typer.Option(help="BARFI's solver: see `bilevel solvers`.")] = (
+        None
+    )
+    episodes: Annotated[int | None, typer.Option(help="By default the task's own budget.")] = None
+
+
+@verb(app)
+def train(task: Source, recipe: Recipe, options: RunOptions) -> None:
     """Train a policy, and keep its returns, plots and checkpoints in a folder."""
-    flags = {"method": method, "solver": solver, "episodes": episodes}
-    flags |= {"seed": seed, "seeds": seeds, "run.workers": workers}
-    command.execute(*_prepare(task, out, changes, flags), resume)
+    verbs.execute(*_prepare(task, options, asdict(recipe)), options.resume)
 
 
-@app.command()
-def tune(
-    task: Source,
-    method: Method = None,
-    solver: Solver = None,
-    episodes: Episodes = None,
-    out: Out = None,
-    resume: Resume = False,
-    changes: Changes = None,
-    seeds: Seeds = None,
-    trials: Trials = None,
-    workers: Workers = None,
-) -> None:
+@verb(app)
+def tune(task: Source, recipe: Recipe, options: TuneOptions, seeds: Seeds = None) -> None:
     """Search the config's tune.space with Optuna, and write the best config as best.toml."""
-    flags = {"method": method, "solver": solver, "episodes": episodes}
-    flags |= {"seeds": seeds, "tune.trials": trials, "run.workers": workers}
-    command.search(*_prepare(task, out, changes, flags, suffix="-study"), resume)
+    flags = asdict(recipe) | {"seeds": seeds}
+    verbs.search(*_prepare(task, options, flags, suffix="-study"), options.resume)
 
 
 @app.command()
@@ -93,7 +77,7 @@ def evaluate(
     )
 
 
-app.command()(command.plot)
+app.command()(verbs.plot)
 
 
 @app.command()
@@ -109,18 +93,18 @@ def tasks() -> None:
 
 
 def _prepare(
-    task: str, out: Path | None, changes: list[str] | None, flags: dict[str, Any], suffix: str = ""
+    task: str, options: FolderOptions, flags: dict[str, Any], suffix: str = ""
 ) -> tuple[Any, Any, Path]:
     """The kind of job, its config and its folder."""
     _require_extra()
     from rl_tasks.catalogue import TASKS
     from rl_tasks.experiment import TrainingJob
 
-    path = Path(task)
+    path, out, changes, flags = Path(task), options.out, options.changes, flags | options.flags
     if task not in TASKS and (path.exists() or (path.suffix and ":" not in path.name)):
-        path, folder = command.locate(path, out, suffix)
-        return TrainingJob, command.load(TrainingJob, path, changes, flags), folder
-    config = command.load(TrainingJob, {"task": task}, changes, flags)
+        path, folder = verbs.locate(path, out, suffix)
+        return TrainingJob, verbs.load(TrainingJob, path, changes, flags), folder
+    config = verbs.load(TrainingJob, {"task": task}, changes, flags)
     name = f"{config.task.rpartition(':')[2]}-{config.method}{suffix}"
     return TrainingJob, config, out or Path("runs", name)
 
@@ -131,4 +115,4 @@ def _require_extra() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    command.launch(app, arguments)
+    verbs.launch(app, arguments)

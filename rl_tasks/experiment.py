@@ -10,9 +10,9 @@ from bilevel import BilevelError, ConfigError, Settings, resolve_solver
 from bilevel.config import nearest
 from bilevel.config.code import call
 from bilevel.config.experiment import Experiment
-from bilevel.runs.checkpoints import load_checkpoint
-from bilevel.runs.folder import CONFIG
 from bilevel.runs.job import Job
+from bilevel.storage.checkpoints import load_checkpoint
+from bilevel.storage.folder import CONFIG
 from rl_tasks.catalogue import TASKS
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import TrainingSettings

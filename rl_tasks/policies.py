@@ -1,21 +1,34 @@
-"""Softmax and Gaussian policies: in PyTorch for learning, and in NumPy for acting."""
+"""Softmax and Gaussian policies: in PyTorch for learning, and in NumPy for acting.
+
+Pickled policies name the classes of this module and of `features`, so neither can move.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import deepcopy
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from rl_tasks.episodes import Batch
 from rl_tasks.features import Array, Features
 
 Actor = Callable[[Array, Array], Any]
 """(observation, noise) -> action, as the policy sees it: see `Policy.for_env`."""
+
+
+class Steps(Protocol):
+    """What a policy reads of a batch."""
+
+    @property
+    def observations(self) -> Tensor: ...
+    @property
+    def features(self) -> Tensor: ...
+    @property
+    def actions(self) -> Tensor: ...
 
 
 class Policy(nn.Module, ABC):
@@ -30,7 +43,7 @@ class Policy(nn.Module, ABC):
         super().__init__()
         self.network, self.reads_features = network, reads_features
 
-    def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def forward(self, batch: Steps) -> tuple[Tensor, Tensor]:
         """The log-probability of each action taken, and the entropy summed over the steps."""
         inputs = batch.features if self.reads_features else batch.observations
         return self._score(self.network(inputs), batch.actions)

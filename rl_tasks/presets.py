@@ -10,7 +10,8 @@ from gymnasium.spaces import Discrete
 
 import bilevel
 from bilevel import ConfigError
-from rl_tasks.catalogue import Entry, unknown
+from rl_tasks.catalogue import unknown
+from rl_tasks.experience.entry import Entry
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Env
 

@@ -11,12 +11,12 @@ import torch
 from torch import nn
 
 from bilevel import ConfigError
-from rl_tasks.collector import Collector
-from rl_tasks.episodes import Batch, Episode
+from rl_tasks.barfi.rewards import Alignment
+from rl_tasks.experience.collector import Collector
+from rl_tasks.experience.episodes import Batch, Episode
+from rl_tasks.experience.rollouts import Scorer, stored
 from rl_tasks.features import Array, Features
 from rl_tasks.policies import Policy
-from rl_tasks.rewards import Alignment
-from rl_tasks.rollouts import Scorer, stored
 from rl_tasks.task import Env
 
 Row = dict[str, Any]

@@ -11,10 +11,12 @@ import torch
 
 import bilevel
 from bilevel import ConfigError
-from rl_tasks import baselines, presets
-from rl_tasks.barfi import Barfi
+from rl_tasks import presets
+from rl_tasks.barfi.cycle import Barfi
 from rl_tasks.catalogue import look_up, unknown
-from rl_tasks.collector import Collector
+from rl_tasks.experience.collector import Collector
+from rl_tasks.learners import shaping
+from rl_tasks.learners.policy_gradient import PolicyGradient
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task
@@ -22,11 +24,11 @@ from rl_tasks.task import Task
 STATE_VERSION = 1
 
 _BASELINES = {
-    "reinforce-naive": (baselines.naive, False),
-    "reinforce-potential": (baselines.potential, False),
-    "reinforce-primary": (baselines.primary, False),
-    "actor-critic-naive": (baselines.naive, True),
-    "actor-critic-potential": (baselines.potential, True),
+    "reinforce-naive": (shaping.naive, False),
+    "reinforce-potential": (shaping.potential, False),
+    "reinforce-primary": (shaping.primary, False),
+    "actor-critic-naive": (shaping.naive, True),
+    "actor-critic-potential": (shaping.potential, True),
 }
 METHODS = ("barfi", *_BASELINES)
 
@@ -132,13 +134,13 @@ class Training:
         self._rng.bit_generator.state = state["rng"]
         self._rows = [dict(row) for row in state["rows"]]
 
-    def _new_learner(self, method: str) -> Barfi | baselines.PolicyGradient:
+    def _new_learner(self, method: str) -> Barfi | PolicyGradient:
         collector, settings = self._collector, self.settings
         if method == "barfi":
             return Barfi(collector, settings, self.solver, self._rng)
-        shaping, critic = _BASELINES[method]
+        mix, critic = _BASELINES[method]
         lr = settings.actor_critic_lr if critic else settings.reinforce_lr
-        return baselines.PolicyGradient(collector, settings, self._rng, shaping, lr, critic)
+        return PolicyGradient(collector, settings, self._rng, mix, lr, critic)
 
 
 def train(

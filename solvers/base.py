@@ -6,9 +6,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from solvers.descent import solve_inner
 from solvers.errors import ProblemError
-from solvers.inner import InnerProblem, InnerSolution
+from solvers.inner.descent import solve_inner
+from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.report import Report, Status
 from solvers.settings import Settings
 from solvers.vectors import Gradients, norm, require_finite

@@ -8,11 +8,11 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from solvers.base import Memory, Pullback, Solver
-from solvers.compiled import CompiledCurvature
-from solvers.curvature import Curvature
-from solvers.inner import InnerSolution
+from solvers.compiling.compiled import CompiledCurvature
+from solvers.curvature.products import Curvature
+from solvers.curvature.spectrum import checked_norm
+from solvers.inner.problem import InnerSolution
 from solvers.report import Status
-from solvers.spectrum import checked_norm
 from solvers.vectors import default_tolerance, dot, norm
 
 

@@ -58,6 +58,6 @@ def resolve_solver(spec: SolverSpec) -> Solver:
 
 @functools.cache
 def _load_built_in() -> None:
-    """Import every file of this package, so that a new solver needs no entry anywhere else."""
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        importlib.import_module(f"solvers.{module.name}")
+    """Import every file of `methods`, so that a new solver needs no entry anywhere else."""
+    for module in pkgutil.iter_modules([str(Path(__file__).with_name("methods"))]):
+        importlib.import_module(f"solvers.methods.{module.name}")

@@ -19,13 +19,55 @@ FORBIDDEN = {
     "examples": {"solvers"},
 }
 
+ROOMS = {
+    "rl_tasks": [
+        "cli experiment",
+        "training run presets catalogue",
+        "barfi",
+        "learners",
+        "environments",
+        "experience",
+        "policies features",
+        "task settings",
+    ],
+    "bilevel": [
+        "__main__ commands",
+        "tuning",
+        "runs",
+        "storage",
+        "loop trainer gradient solution",
+        "checking",
+        "outer_step outer_update snapshot",
+        "door",
+        "config",
+        "problem",
+        "trees",
+        "display extras",
+    ],
+    "solvers": [
+        "methods",
+        "base linear registry",
+        "compiling",
+        "inner",
+        "curvature",
+        "derivatives",
+        "errors settings report vectors",
+    ],
+}
+"""Within a package, a line imports only from itself and from the lines under it."""
 
-def imports(path):
+
+def modules_in(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.partition(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            yield node.module.partition(".")[0]
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def imports(path):
+    return {module[0] for module in modules_in(path)}
 
 
 def run_python(code, folder=ROOT):
@@ -38,11 +80,44 @@ def run_python(code, folder=ROOT):
 def test_imports_point_down(package):
     files = list((ROOT / package).rglob("*.py"))
     assert files
-    assert [path for path in files if FORBIDDEN[package] & set(imports(path))] == []
+    assert [path for path in files if FORBIDDEN[package] & imports(path)] == []
+
+
+@pytest.mark.parametrize("package", ROOMS)
+def test_rooms_import_only_from_the_rooms_under_them(package):
+    depth = {room: index for index, line in enumerate(ROOMS[package]) for room in line.split()}
+    files = set((ROOT / package).rglob("*.py")) - {ROOT / package / "__init__.py"}
+    room_of = {path: Path(path.relative_to(ROOT / package).parts[0]).stem for path in files}
+    assert set(room_of.values()) == set(depth)
+    upwards = [
+        f"{path.relative_to(ROOT)} imports {'.'.join(module)}"
+        for path, room in room_of.items()
+        for module in modules_in(path)
+        if module[0] == package and module[1:] and depth.get(module[1], depth[room]) < depth[room]
+    ]
+    assert upwards == []
+
+
+@pytest.mark.parametrize("package", [*ROOMS, "benchmarks"])
+def test_every_folder_is_small_and_says_its_job(package):
+    for folder in {path.parent for path in (ROOT / package).rglob("*.py")}:
+        assert len(list(folder.glob("[!_]*.py"))) <= 14, folder
+        if folder != ROOT / "benchmarks":
+            assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8")))
+
+
+def test_the_methods_folder_is_the_menu_of_solvers():
+    files = {path.stem for path in (ROOT / "solvers/methods").glob("[!_]*.py")}
+    assert files == set(bilevel.registered_solvers())
+
+
+def test_the_top_of_benchmarks_holds_only_scripts():
+    scripts = (ROOT / "benchmarks").glob("*.py")
+    assert [path for path in scripts if '== "__main__"' not in path.read_text("utf-8")] == []
 
 
 def test_torchopt_is_imported_in_one_file():
-    users = [path.name for path in (ROOT / "solvers").glob("*.py") if "torchopt" in imports(path)]
+    users = [path.name for path in (ROOT / "solvers").rglob("*.py") if "torchopt" in imports(path)]
     assert users == ["optimizers.py"]
 
 

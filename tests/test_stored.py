@@ -12,8 +12,8 @@ import torch
 
 import bilevel
 import rl_tasks
-from bilevel.cli import main as bilevel_command
-from bilevel.runs.metrics import read_csv
+from bilevel.commands.main import main as bilevel_command
+from bilevel.storage.metrics import read_csv
 from rl_tasks.cli import main as barfi_command
 from tests.fixtures import noisy, own_task
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from bilevel.config.tables import Table, assign
 from solvers.errors import ConfigError
-from solvers.optimizers import resolve_optimizer
+from solvers.inner.optimizers import resolve_optimizer
 from solvers.registry import resolve_solver
 from solvers.settings import Settings
 

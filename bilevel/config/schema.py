@@ -18,7 +18,7 @@ from pydantic import (
 from bilevel.config.experiment import Experiment, Source
 from bilevel.config.tables import flatten
 from solvers.base import Solver
-from solvers.optimizers import Optimizer, resolve_optimizer
+from solvers.inner.optimizers import Optimizer, resolve_optimizer
 from solvers.registry import resolve_solver
 
 ChosenSolver = Annotated[SerializeAsAny[Solver], BeforeValidator(resolve_solver)]

@@ -1,4 +1,1 @@
-"""Runs from a config: folders, checkpoints, seeds and tuning, for `bilevel` and `barfi` alike.
-
-The commands and the files they write are public. These modules are not.
-"""
+"""Running a config's job: alone, over seeds, or across processes."""

@@ -12,7 +12,7 @@ from unittest import mock
 import joblib
 
 from bilevel.config.experiment import Execution
-from bilevel.runs.extras import require
+from bilevel.extras import require
 
 Engine = Callable[[Sequence[Callable[[], Any]]], Iterable[Any]]
 """Takes picklable functions and yields their results, in the order they finish."""

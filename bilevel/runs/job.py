@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from bilevel.config.experiment import Experiment
 from bilevel.config.search import Direction
-from bilevel.runs.metrics import Row
+from bilevel.storage.metrics import Row
 
 
 class Job(ABC):

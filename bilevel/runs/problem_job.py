@@ -12,7 +12,7 @@ from bilevel.config.code import call
 from bilevel.config.schema import Config
 from bilevel.problem import Problem
 from bilevel.runs.job import Job
-from bilevel.runs.metrics import Row
+from bilevel.storage.metrics import Row
 from bilevel.trainer import Trainer
 from solvers.errors import BilevelWarning, ConfigError
 

@@ -14,12 +14,12 @@ from bilevel.config.tables import Table
 from bilevel.display import notify, progress
 from bilevel.runs.engines import open_engine
 from bilevel.runs.failures import describe, plain_warnings
-from bilevel.runs.folder import SUMMARY, claim, write_summary
 from bilevel.runs.job import Job
-from bilevel.runs.metrics import METRICS
-from bilevel.runs.plots import plot_folders
 from bilevel.runs.ranks import require_alone
 from bilevel.runs.single import run_single
+from bilevel.storage.folder import SUMMARY, claim, write_summary
+from bilevel.storage.metrics import METRICS
+from bilevel.storage.plots import plot_folders
 from solvers.errors import BilevelError
 
 

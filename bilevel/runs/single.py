@@ -13,12 +13,12 @@ from typing import Any
 from bilevel.config.experiment import Experiment
 from bilevel.display import progress
 from bilevel.runs import ranks
-from bilevel.runs.checkpoints import load_checkpoint, save_checkpoint, save_tensors
-from bilevel.runs.folder import SUMMARY, claim, write_summary
 from bilevel.runs.job import Job, limited_threads
-from bilevel.runs.metrics import METRICS, MetricsFile, Row, score
-from bilevel.runs.plots import plot_folders
-from bilevel.runs.tensorboard import event_writer
+from bilevel.storage.checkpoints import load_checkpoint, save_checkpoint, save_tensors
+from bilevel.storage.folder import SUMMARY, claim, write_summary
+from bilevel.storage.metrics import METRICS, MetricsFile, Row, score
+from bilevel.storage.plots import plot_folders
+from bilevel.storage.tensorboard import event_writer
 from solvers.errors import BilevelError
 
 

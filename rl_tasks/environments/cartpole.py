@@ -7,7 +7,8 @@ import gymnasium
 import numpy as np
 from numba import njit
 
-from rl_tasks.environments.compiled import Played, play_linear
+from rl_tasks.environments.compiled import play_linear
+from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array, Basis, fourier
 
 HEURISTICS = ("aligned", "misaligned")

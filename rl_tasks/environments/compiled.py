@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
+from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array
-
-Played = tuple[Array, Array, Array, Array, bool]
-"""Observations, actions, primary rewards, heuristics, and whether the episode terminated."""
 
 
 # Numba cannot cache a function that takes functions, but it can cache one that inlines it.

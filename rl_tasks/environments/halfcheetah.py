@@ -7,10 +7,9 @@ import gymnasium
 import numpy as np
 
 from bilevel import ConfigError
-from rl_tasks.environments.compiled import Played
+from rl_tasks.experience.rollouts import Played, action_rng
 from rl_tasks.features import Array, Features, Raw
 from rl_tasks.policies import Policy
-from rl_tasks.rollouts import action_rng
 
 LIMIT = 1000
 

@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium
 from numba import njit
 
-from rl_tasks.environments.compiled import Played, play_linear
+from rl_tasks.environments.compiled import play_linear
+from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array, Basis, tiles
 
 HEURISTICS = ("aligned", "partial")

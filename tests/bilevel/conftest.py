@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from bilevel.cli import main
+from bilevel.commands.main import main
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import rl_tasks
-from bilevel.runs.metrics import read_csv
+from bilevel.storage.metrics import read_csv
 from rl_tasks.cli import main
 from rl_tasks.experiment import TrainingConfig
 

@@ -128,10 +128,12 @@ def test_a_saved_run_continues_exactly(task, method, preset, pause):
 
 def test_old_episodes_drop_their_features_and_the_run_is_the_same(monkeypatch):
     expected = rl_tasks.train("cartpole-aligned", episodes=14, settings=SHORT)
-    monkeypatch.setattr("rl_tasks.barfi.EPISODES_WITH_FEATURES", 3)
+    monkeypatch.setattr("rl_tasks.barfi.replay.EPISODES_WITH_FEATURES", 3)
     training = rl_tasks.Training("cartpole-aligned", episodes=14, settings=SHORT)
     assert finish(training).history == expected.history
-    assert sum("features" in vars(episode) for episode in training._learner.buffer) == 3
+    assert (
+        sum("features" in vars(episode) for episode in training._learner.parts.replay.episodes) == 3
+    )
 
 
 def test_a_state_of_version_1_loads(fixtures):

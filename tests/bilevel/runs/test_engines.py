@@ -11,7 +11,7 @@ import pytest
 
 from bilevel.config.experiment import Execution
 from bilevel.runs.engines import open_engine
-from bilevel.runs.metrics import read_csv
+from bilevel.storage.metrics import read_csv
 
 SEARCH = (
     *("--set", "tune.space.optimizer.lr={low: 0.01, high: 1.0}"),

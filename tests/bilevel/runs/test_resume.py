@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from bilevel import load_config
-from bilevel.runs.folder import claim
-from bilevel.runs.metrics import read_csv
+from bilevel.storage.folder import claim
+from bilevel.storage.metrics import read_csv
 
 RUN = Path("run")
 EVERY_STEP = ("--set", "run.checkpoint_seconds=0")

@@ -1,0 +1,1 @@
+"""`check`: a hypergradient held against finite differences."""

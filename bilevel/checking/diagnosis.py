@@ -1,0 +1,199 @@
+"""Check a hypergradient against finite differences, and say what to change."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bilevel.checking.differences import Repeatable
+from bilevel.door.randomness import replaying, torch_state
+from bilevel.outer_step import Derivative, OuterStep, autograd_on
+from bilevel.problem import Problem, require_problem
+from solvers.curvature.products import Curvature
+from solvers.curvature.spectrum import ritz_values
+from solvers.errors import ConfigError, NoEffectError, SecondDerivativeError
+from solvers.registry import SolverSpec, resolve_solver
+from solvers.report import Report, Status
+from solvers.vectors import Layout, dot, norm, random_like
+
+_EIGENVALUE_PRODUCTS = 60
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `check` found. Print it for an account in plain words."""
+
+    findings: dict[str, str]
+    """What is wrong and what to change, by cause: inner_not_converged, indefinite,
+    ill_conditioned, budget, diverged, no_effect, mismatch or inconclusive."""
+    error: float | None = None
+    """The relative distance from finite differences, along the worst direction."""
+    eigenvalues: tuple[float, float] | None = None
+    """Estimates of the curvature's smallest and largest. `None` without second derivatives."""
+    report: Report | None = None
+    """`None`, like the two above, if no gradient reaches hyper at all."""
+
+    @property
+    def ok(self) -> bool:
+        return not self.findings
+
+    def __str__(self) -> str:
+        lines = ["The hypergradient can be trusted." if self.ok else "There is something to fix:"]
+        lines += [
+            textwrap.fill(finding, 100, initial_indent="- ", subsequent_indent="  ")
+            for finding in self.findings.values()
+        ]
+        if self.report is not None:
+            lines.append(f"Solver: {self.report.solver}, {self.report.status}")
+            lines.append(f"Relative error against finite differences: {self.error:.1e}")
+        if self.eigenvalues is not None:
+            lines.append("Curvature: eigenvalues from {:.3g} to {:.3g}".format(*self.eigenvalues))
+        return "\n".join(lines)
+
+
+def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3) -> Diagnosis:
+    """Compare the hypergradient with finite differences, and examine the curvature.
+
+    The directions are the gradient's own and random ones. Each costs four inner solves, on the
+    same batches and with the same random draws.
+    """
+    solver = resolve_solver(solver)
+    if not isinstance(directions, int) or directions < 1:
+        raise ConfigError(f"directions must be a whole number from 1 up, not {directions!r}.")
+    with autograd_on(), replaying(torch_state()):
+        repeatable = Repeatable(require_problem(problem))
+        binding, state = repeatable.open()
+        try:
+            with repeatable.same_draws():
+                step = OuterStep(binding, solver, state)
+                found = step.differentiate()
+        except NoEffectError as cause:
+            return Diagnosis({"no_effect": f"hyper has no effect. {cause}"})
+        error, uncertainty = _compare(repeatable, step, found, directions)
+        spectrum = _spectrum(step)
+
+    precision = Layout([*binding.params.tensors, *binding.hyper.tensors]).precision
+    allowed = 1e-4 if precision == torch.float64 else 2e-2
+    wrong = error > max(allowed, 3 * uncertainty)
+    findings = _examine_solve(step, found, wrong) | _examine_effects(step, found)
+    eigenvalues = None
+    if spectrum is not None:
+        eigenvalues = spectrum[0].item(), spectrum[-1].item()
+        findings |= _examine_curvature(step, found.report, spectrum, precision, wrong)
+    if wrong:
+        findings["mismatch"] = _describe_mismatch(step, found, error, explained=bool(findings))
+    elif error > allowed:
+        findings["inconclusive"] = (
+            f"Finite differences are too noisy to judge: they vary by {uncertainty:.1e} with the "
+            "step. Check in float64, with smooth activations or with fewer inner steps."
+        )
+    return Diagnosis(findings, error, eigenvalues, found.report)
+
+
+def _compare(
+    repeatable: Repeatable, step: OuterStep, found: Derivative, directions: int
+) -> tuple[float, float]:
+    """The worst relative error along some directions, and the differences' own uncertainty."""
+    layout = Layout(step.state.hyper)
+    gradient, hyper = layout.join(found.total), layout.join(step.state.hyper).detach()
+    eps = max(torch.finfo(dtype).eps for dtype in (layout.precision, step.binding.layout.precision))
+    distance = eps ** (1 / 4) * (min(norm(hyper), 10 * hyper.abs().max().item()) or 1.0)
+
+    probes = [gradient] if norm(gradient) else []
+    probes += random_like(gradient, min(directions, len(gradient)) - len(probes)).unbind()
+    claimed = [dot(gradient, probe / norm(probe)) for probe in probes]
+    measured, spread = zip(*(repeatable.slope(probe, distance) for probe in probes), strict=True)
+    rounding = eps * abs(found.loss) / distance
+    scale = max(*map(abs, measured), *map(abs, claimed), 1e3 * rounding) or 1.0
+    error = max(abs(a - b) for a, b in zip(claimed, measured, strict=True))
+    return error / scale, (max(spread) + rounding) / scale
+
+
+def _spectrum(step: OuterStep) -> Tensor | None:
+    try:
+        curvature = Curvature(step.solution.objective, step.solution.params, step.state.hyper)
+        return ritz_values(curvature, _EIGENVALUE_PRODUCTS)
+    except SecondDerivativeError:
+        return None
+
+
+def _examine_solve(step: OuterStep, found: Derivative, wrong: bool) -> dict[str, str]:
+    report, findings = found.report, {}
+    if report.solver == "unrolled":  # exact for its steps, converged or not
+        if report.status is Status.DIVERGED:
+            findings["diverged"] = found.pullback.message
+        if wrong and report.status is Status.APPROXIMATE:
+            findings["budget"] = f"The budget is too small. {found.pullback.message}"
+        return findings
+    if not report.inner_converged:
+        findings["inner_not_converged"] = (
+            f"The inner problem has not converged: after {report.inner_steps} steps its gradient "
+            f"norm is {report.inner_grad_norm:.2g}, and {report.solver} assumes that it is zero. "
+            'Raise inner_steps, change the inner learning rate, or use solver="unrolled".'
+        )
+        if step.solution.problem.stochastic:
+            findings["inner_not_converged"] += " Larger batches make that gradient less noisy."
+    if report.status is Status.DIVERGED:
+        findings["diverged"] = found.pullback.message
+    if report.status is Status.MAX_ITER and (wrong or report.residual > 1e-2):
+        findings["budget"] = f"The solver's budget is too small. {found.pullback.message}"
+    return findings
+
+
+def _examine_effects(step: OuterStep, found: Derivative) -> dict[str, str]:
+    idle = []
+    for label, grad in zip(step.binding.hyper.labels, found.total, strict=True):
+        if grad is None or not grad.any():
+            idle.append(label)
+        elif len(zeros := grad.eq(0).nonzero()):
+            idle.append(f"{len(zeros)} entries of {label} (first: {zeros[0].tolist()})")
+    if not idle:
+        return {}
+    remedy = (
+        "If that is not intended, check that a loss uses it and does not detach or saturate it."
+    )
+    finding = f"There is no effect from {', '.join(idle[:5])}: the gradient is exactly zero."
+    return {"no_effect": f"{finding} {found.warnings.get('missing', remedy)}"}
+
+
+def _examine_curvature(
+    step: OuterStep, report: Report, spectrum: Tensor, precision: torch.dtype, wrong: bool
+) -> dict[str, str]:
+    largest = spectrum.abs().max().item()
+    if report.solver == "unrolled" and report.status is not Status.NEGATIVE_CURVATURE:
+        return {}
+    rounding = 10 * torch.finfo(precision).eps * largest
+    if step.solution.problem.kind == "loss" and spectrum[0] < -10 * rounding:
+        return {
+            "indefinite": f"The curvature is indefinite (smallest eigenvalue {spectrum[0]:.2g}): "
+            f"params are at a saddle, not a minimum. Set damping above {-spectrum[0]:.2g}, "
+            'regularise the inner loss, run more inner steps, or use solver="unrolled".'
+        }
+    # Exactly flat directions, as softmax has, do no harm as long as the gradient is right.
+    sizes = spectrum.abs() if wrong or not report.converged else spectrum[spectrum.abs() > rounding]
+    smallest = sizes.abs().min().item() if len(sizes) else largest
+    condition = largest / smallest if smallest else math.inf
+    if condition > (1e5 if precision == torch.float64 else 1e4):
+        return {
+            "ill_conditioned": f"The curvature is ill-conditioned (condition number "
+            f"{condition:.1e} or more), so solves are slow and sensitive. Rescale the features, "
+            "regularise the inner loss, add damping, or give cg a preconditioner_rank."
+        }
+    return {}
+
+
+def _describe_mismatch(step: OuterStep, found: Derivative, error: float, explained: bool) -> str:
+    if explained:
+        cause = "The findings above are the likely cause."
+    elif found.report.status is Status.APPROXIMATE or "damped" in found.pullback.message:
+        cause = f"{found.pullback.message} Any damping biases the gradient too."
+    elif step.solution.problem.stochastic:
+        cause = "One batch's curvature is not the data's. Give larger batches as curvature_data."
+    else:
+        cause = (
+            "Look in the losses for a detach(), an item() or a step outside torch, and for a "
+            "solution that is not unique."
+        )
+    return f"The gradient differs from finite differences by {error:.1e}, relatively. {cause}"

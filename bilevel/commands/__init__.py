@@ -1,0 +1,1 @@
+"""The `bilevel` command, and the options and verbs that `barfi` shares."""

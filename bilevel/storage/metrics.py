@@ -1,0 +1,87 @@
+"""`metrics.csv`: a header and one row for each step or episode."""
+
+import csv
+import io
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from bilevel.storage.files import write_text
+from solvers.errors import ConfigError
+from solvers.settings import nearest
+
+Row = dict[str, Any]
+METRICS = "metrics.csv"
+
+
+class MetricsFile:
+    """Starts from a checkpoint's rows, so whatever was written after that checkpoint goes."""
+
+    def __init__(self, path: Path, rows: Sequence[Row]) -> None:
+        self.path = path
+        self.rows = list(rows)
+        write_csv(path, self.rows)
+        self.columns = columns_of(self.rows)
+
+    def extend(self, rows: Sequence[Row]) -> None:
+        self.rows += rows
+        if set(columns_of(rows)) <= set(self.columns):
+            with self.path.open("a", encoding="utf-8", newline="") as file:
+                file.write(_lines([row.get(name) for name in self.columns] for row in rows))
+        else:
+            write_csv(self.path, self.rows)
+            self.columns = columns_of(self.rows)
+
+
+def columns_of(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    columns = columns_of(rows)
+    body = [[row.get(name) for name in columns] for row in rows]
+    write_text(path, _lines([columns, *body]) if rows else "")
+
+
+def read_csv(path: Path) -> list[Row]:
+    """The complete rows of a file that may still be being written, with numbers as floats."""
+    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    reader = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1]))
+    return [{name: _number(cell) for name, cell in row.items() if name and cell} for row in reader]
+
+
+def numeric(row: Row) -> dict[str, float]:
+    return {name: value for name, value in row.items() if type(value) in (int, float)}
+
+
+def score(rows: Sequence[Row], metric: str) -> float:
+    """The metric's mean over the last tenth of the rows, or NaN if they lack it."""
+    values = [numeric(row).get(metric) for row in rows[-math.ceil(len(rows) / 10) :]]
+    present = [value for value in values if value is not None]
+    return statistics.fmean(present) if present else math.nan
+
+
+def require_column(rows: Sequence[Row], metric: str) -> None:
+    columns = columns_of([numeric(row) for row in rows])
+    if metric not in columns:
+        raise ConfigError(f"There is no metric {metric!r}. {nearest(metric, columns)}")
+
+
+def _lines(rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+    return text.getvalue()
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from taking text for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def _number(cell: str) -> float | str:
+    try:
+        return float(cell)
+    except ValueError:
+        return cell

@@ -1,0 +1,203 @@
+"""Between the user's tensors, containers and modules and a plain list of tensors."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bilevel.trees.replica import Replicator, refill, substitute
+from solvers.errors import ProblemError
+from solvers.vectors import Tensors
+
+
+class Structure:
+    """The shape of `params` or `hyper`: which tensors vary, and how to put them back in place."""
+
+    def __init__(self, tree: Any, role: str) -> None:
+        self.role = role
+        self.names: list[str] = []
+        self.tensors: list[Tensor] = []
+        """The caller's own tensors, which vary."""
+        self.buffers: list[Tensor] = []
+        self._slots: list[Tensor] = []
+        self._constants: list[Tensor] = []
+        self._modules: list[nn.Module] = []
+        self._seen: set[int] = set()
+        self._template = self._enter(tree, "")
+        if not any(tensor.numel() for tensor in self.tensors):
+            raise ProblemError(
+                f"{role} is empty: it holds no floating-point tensor to optimise. If it is a "
+                "module, at least one parameter must have requires_grad=True."
+            )
+        if len(devices := {tensor.device for tensor in self.tensors}) > 1:
+            raise ProblemError(
+                f"{role} is spread over {len(devices)} devices. Move it to one device."
+            )
+        members = (*self._slots, *self.buffers, *self._constants)
+        self._replicator = Replicator(self._modules, members)
+
+    def build(self, tensors: Tensors, buffers: Tensors) -> Any:
+        """What the losses get: the user's structure around these very tensors."""
+        new = zip((*self._slots, *self.buffers), (*tensors, *buffers), strict=True)
+        return self._replicator.replicate(self._template, {id(old): value for old, value in new})
+
+    def current_buffers(self, built: Any, given: Tensors) -> list[Tensor]:
+        """The buffers of something built with `given`, which a module may since have reassigned."""
+        current = dict(zip(map(id, self.buffers), given, strict=True))
+        for (_, original), (_, copy) in zip(leaves(self._template), leaves(built), strict=True):
+            if isinstance(original, nn.Module):
+                now = dict(copy.named_buffers())
+                current |= {id(old): now.get(name, old) for name, old in original.named_buffers()}
+        return [buffer.detach() for buffer in current.values()]
+
+    def export(
+        self,
+        tensors: Tensors | None = None,
+        buffers: Tensors | None = None,
+        device: torch.device | str | None = None,
+    ) -> Any:
+        """What the user gets back: a copy that shares nothing, with real parameters."""
+        olds = (*self._slots, *self.buffers, *self._constants)
+        values = (*(tensors or self.tensors), *(buffers or self.buffers), *self._constants)
+        copies = {}
+        for old, value in zip(olds, values, strict=True):
+            copy = value.detach().to(device, copy=True)
+            is_parameter = isinstance(old, nn.Parameter)
+            copies[id(old)] = nn.Parameter(copy, old.requires_grad) if is_parameter else copy
+        return self._replicator.replicate(self._template, copies, independent=True)
+
+    def by_name(self, tensors: Tensors) -> Any:
+        """The user's structure with each module as a dict by parameter name, as for a gradient."""
+        values: dict[int, Any] = dict(zip(map(id, self._slots), tensors, strict=True))
+        for _, leaf in leaves(self._template):
+            if isinstance(leaf, nn.Module):
+                named = leaf.named_parameters()
+                values[id(leaf)] = {name: values[id(p)] for name, p in named if id(p) in values}
+            elif id(leaf) not in values:
+                values[id(leaf)] = torch.zeros_like(leaf)
+        return substitute(self._template, values)
+
+    def gather(self, tree: Any, source: str) -> list[Any]:
+        """The entries of a user's `tree` that stand for the varying tensors, in their order."""
+        named: dict[str, Any] = {}
+        for path, leaf in leaves(tree):
+            if isinstance(leaf, nn.Module):
+                named |= dict(leaf.named_parameters(path, remove_duplicate=False))
+            else:
+                named[path] = leaf
+        if all(name in named for name in self.names):
+            return [named[name] for name in self.names]
+        if len(named) == len(self.names) and not isinstance(tree, Mapping | nn.Module):
+            return list(named.values())
+        missing = next(name for name in self.names if name not in named) or "the tensor itself"
+        raise ProblemError(
+            f"{source} must return something shaped like {self.role} (for a module: the module, "
+            f"a dict by parameter name or a list in order), but there is nothing for {missing!r}."
+        )
+
+    def gather_tensors(self, tree: Any, source: str, like: Tensors) -> list[Any]:
+        """As `gather`, for tensors with the shapes of `like`. `None` stands for an unused one."""
+        found = self.gather(tree, source)
+        for name, value, tensor in zip(self.names, found, like, strict=True):
+            shape = getattr(value, "shape", type(value).__name__)
+            if value is not None and not (isinstance(value, Tensor) and shape == tensor.shape):
+                raise ProblemError(
+                    f"{source} returned {shape} for {self.label(name)}, which needs a tensor of "
+                    f"shape {tuple(tensor.shape)}."
+                )
+        return found
+
+    @property
+    def labels(self) -> list[str]:
+        return [self.label(name) for name in self.names]
+
+    def label(self, name: str) -> str:
+        return f"{self.role}.{name}" if name else self.role
+
+    def _enter(self, value: Any, path: str) -> Any:
+        if isinstance(value, nn.Module):
+            self._enter_module(value, path)
+            return value
+        if isinstance(value, Tensor):
+            # Only parameters are tied by identity: `[zeros, zeros]` means two variables.
+            slot = value if isinstance(value, nn.Parameter) else value.detach()
+            self._enter_tensor(value, slot, path)
+            return slot
+        if isinstance(value, dict | list | tuple):
+            return refill(value, [self._enter(item, at) for at, item in _children(value, path)])
+        raise ProblemError(
+            f"{self.label(path)} is of type {type(value).__name__}. Use tensors, modules, and "
+            "dicts, lists or tuples of them: torch.tensor(0.1) in place of 0.1, and a list in "
+            "place of a generator."
+        )
+
+    def _enter_module(self, root: nn.Module, path: str) -> None:
+        for prefix, module in root.named_modules(prefix=path):
+            if isinstance(module, torch.jit.ScriptModule):
+                raise ProblemError(
+                    f"{self.label(prefix)} is a TorchScript module, whose parameters cannot be "
+                    "replaced. Pass the original nn.Module."
+                )
+            if isinstance(module, nn.parallel.DistributedDataParallel):
+                raise ProblemError(
+                    f"{self.label(prefix)} is a DistributedDataParallel. Pass its .module: "
+                    "gradients and Hessian-vector products are reduced across ranks without it."
+                )
+            if self._is_new(module):
+                self._modules.append(module)
+            for name, parameter in module._parameters.items():
+                if parameter is not None:
+                    self._enter_tensor(parameter, parameter, _join(prefix, name))
+            buffers = module._buffers.values()
+            self.buffers += [b for b in buffers if b is not None and self._is_new(b)]
+
+    def _enter_tensor(self, tensor: Tensor, slot: Tensor, path: str) -> None:
+        if nn.parameter.is_lazy(tensor):
+            raise ProblemError(f"{self.label(path)} is lazy. Run the module once to give it shape.")
+        frozen = isinstance(tensor, nn.Parameter) and not tensor.requires_grad
+        integral = not (tensor.is_floating_point() or tensor.is_complex())
+        if not self._is_new(slot):
+            return
+        if frozen or (integral and self.role == "params"):
+            self._constants.append(slot)
+        elif tensor.is_floating_point():
+            self.names.append(path)
+            self.tensors.append(tensor)
+            self._slots.append(slot)
+        else:
+            raise ProblemError(
+                f"{self.label(path)} has dtype {tensor.dtype}, but gradients need real "
+                "floating-point numbers, not integers or complex ones. Convert it with .float() "
+                "or torch.view_as_real."
+            )
+
+    def _is_new(self, member: object) -> bool:
+        new = id(member) not in self._seen
+        self._seen.add(id(member))
+        return new
+
+
+def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Everything in nested containers that is not one, with its dotted path."""
+    if isinstance(tree, Mapping | list | tuple):
+        for at, item in _children(tree, path):
+            yield from leaves(item, at)
+    else:
+        yield path, tree
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    tensors = {id(leaf): leaf for _, leaf in leaves(tree) if isinstance(leaf, Tensor)}
+    return substitute(tree, {key: function(tensor) for key, tensor in tensors.items()})
+
+
+def _children(container: Any, path: str) -> list[tuple[str, Any]]:
+    if isinstance(container, Mapping):
+        return [(_join(path, key), item) for key, item in container.items()]
+    keys = getattr(container, "_fields", range(len(container)))
+    return [(_join(path, key), item) for key, item in zip(keys, container, strict=True)]
+
+
+def _join(path: str, key: object) -> str:
+    return f"{path}.{key}" if path else str(key)

@@ -1,0 +1,176 @@
+"""An Optuna study around the gradient-based loop.
+
+Trials are proposed in batches of a fixed size, and each is judged only against earlier batches.
+That is why the results depend neither on the workers nor on interruptions.
+"""
+
+import hashlib
+import json
+import socket
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import optuna
+import sqlalchemy
+from optuna.trial import FrozenTrial, TrialState
+
+from bilevel.config.experiment import Experiment
+from bilevel.config.search import Direction, Search
+from bilevel.config.tables import as_toml
+from bilevel.display import progress
+from bilevel.runs.engines import open_engine
+from bilevel.runs.job import Job
+from bilevel.runs.ranks import require_alone
+from bilevel.storage.files import write_text
+from bilevel.storage.folder import claim, write_summary
+from bilevel.storage.metrics import write_csv
+from bilevel.storage.plots import TRIALS, plot_folders
+from bilevel.tuning.space import Space
+from bilevel.tuning.trial import Goal, Outcome, quiet_optuna, run_trial
+from solvers.errors import BilevelError, ConfigError
+
+
+def tune(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> dict[str, Any]:
+    """Run the study to its number of trials, write `best.toml`, and return the summary."""
+    require_alone()
+    if (search := config.tune) is None:
+        raise ConfigError(
+            "tune.space: there is nothing to search. Add a [tune.space] table with lines such as "
+            '"optimizer.lr" = { low = 1e-3, high = 1.0, log = true }.'
+        )
+    if search.metric not in (None, kind.metric) and not search.direction:
+        raise ConfigError(
+            f'tune.direction: say whether to "minimize" or "maximize" {search.metric}.'
+        )
+    goal = Goal(kind, search.metric or kind.metric, search.direction or kind.direction)
+    space = Space(config, search)
+    kind(config)  # a broken problem is reported once, not by every trial
+    with (
+        quiet_optuna(),
+        claim(folder, config, resume, kind="study"),
+        open_engine(config.run, search.batch, config.threads or 1) as engine,
+    ):
+        study = _Study(config, search, goal.direction, folder)
+        with progress("trials", search.trials, study.finished(), lines=search.trials) as show:
+            while batch := study.next_batch(space):
+                rivals = study.rivals(batch[0].number) if search.prune else []
+                tasks = [
+                    partial(run_trial, goal, trial.number, space.table(trial.params), rivals)
+                    for trial in batch
+                ]
+                for outcome in engine(tasks):
+                    study.record(next(t for t in batch if t.number == outcome.number), outcome)
+                    write_csv(folder / TRIALS, list(map(_row, study.optuna.trials)))
+                    show(min(study.finished(), search.trials), _note(outcome, goal.metric))
+        return _conclude(study.optuna, goal, space, folder)
+
+
+class _Study:
+    def __init__(
+        self, config: Experiment, search: Search, direction: Direction, folder: Path
+    ) -> None:
+        self.search, self.seed = search, config.seed
+        self.owner: str | None = None
+        if search.storage:
+            # Workers with the same settings meet in one study, and others never do.
+            settings = json.dumps(config.identity(), sort_keys=True, default=str).encode()
+            url, name = search.storage, f"bilevel-{hashlib.sha256(settings).hexdigest()[:12]}"
+            self.owner = f"{socket.gethostname()}:{folder.resolve()}"
+        else:
+            file = sqlalchemy.URL.create("sqlite", database=str(folder.resolve() / "study.db"))
+            url, name = file.render_as_string(), "bilevel"
+        self.optuna = optuna.create_study(
+            storage=_connect(url), study_name=name, direction=direction, load_if_exists=True
+        )
+
+    def finished(self) -> int:
+        return sum(trial.state.is_finished() for trial in self.optuna.get_trials(deepcopy=False))
+
+    def rivals(self, number: int) -> list[FrozenTrial]:
+        complete = self.optuna.get_trials(states=[TrialState.COMPLETE])
+        return [trial for trial in complete if trial.number < number - number % self.search.batch]
+
+    def next_batch(self, space: Space) -> list[optuna.Trial]:
+        """This folder's interrupted trials, and new ones up to the end of their batch."""
+        batch = [
+            self._sampled(optuna.Trial(self.optuna, trial._trial_id), space)
+            for trial in self.optuna.get_trials(states=[TrialState.RUNNING])
+            if trial.user_attrs.get("owner") == self.owner
+        ]
+        while len(batch) < self.search.batch:
+            started = len(self.optuna.get_trials(deepcopy=False))
+            if started >= self.search.trials or (batch and started % self.search.batch == 0):
+                break
+            trial = self.optuna.ask()
+            if self.owner:
+                trial.set_user_attr("owner", self.owner)
+            batch.append(self._sampled(trial, space))
+        return batch
+
+    def record(self, trial: optuna.Trial, outcome: Outcome) -> None:
+        for stage, value in enumerate(outcome.scores):
+            trial.report(value, stage)
+        if outcome.cause:
+            trial.set_user_attr("cause", outcome.cause)
+        final = outcome.scores[-1] if outcome.state == TrialState.COMPLETE else None
+        self.optuna.tell(trial, final, outcome.state)
+
+    def _sampled(self, trial: optuna.Trial, space: Space) -> optuna.Trial:
+        # A sampler for each trial leaves no random state to save, or to share between workers.
+        seed = (self.seed * 1_000_003 + trial.number) % 2**32
+        self.optuna.sampler = optuna.samplers.TPESampler(seed=seed, constant_liar=True)
+        space.suggest(trial)
+        return trial
+
+
+def _connect(url: str, attempts: int = 3) -> optuna.storages.RDBStorage:
+    try:
+        return optuna.storages.RDBStorage(url)
+    except (sqlalchemy.exc.SQLAlchemyError, ImportError) as error:
+        if attempts > 1:  # workers that start together race to create the tables
+            return _connect(url, attempts - 1)
+        cause = str(error.__cause__ or error).splitlines()[0]
+        raise BilevelError(
+            f"tune.storage: the study's database cannot be opened: {cause}"
+        ) from None
+
+
+def _row(trial: FrozenTrial) -> dict[str, Any]:
+    return {
+        "trial": trial.number,
+        "state": "failed" if trial.state == TrialState.FAIL else trial.state.name.lower(),
+        "score": trial.value,
+        "cause": trial.user_attrs.get("cause"),
+        **dict(sorted(trial.params.items())),
+    }
+
+
+def _note(outcome: Outcome, metric: str) -> str:
+    if outcome.state == TrialState.FAIL:
+        return f"trial {outcome.number} failed: {outcome.cause.splitlines()[0]}"
+    return f"trial {outcome.number} {outcome.state.name.lower()}: {metric} {outcome.scores[-1]:.6g}"
+
+
+def _conclude(study: optuna.Study, goal: Goal, space: Space, folder: Path) -> dict[str, Any]:
+    rows = list(map(_row, study.trials))
+    write_csv(folder / TRIALS, rows)
+    states = Counter(row["state"] for row in rows)
+    if not states["complete"]:
+        cause = next((row["cause"] for row in rows if row["cause"]), "Others are still running.")
+        raise BilevelError(f"No trial has completed; see {folder / TRIALS}. {cause}")
+    best = study.best_trial
+    winner = space.config_type.load(space.table(best.params), run_code=True)
+    write_text(folder / "best.toml", as_toml(winner.table()))
+    plot_folders([folder], folder / "trials.png")
+    summary = {
+        "metric": goal.metric,
+        "score": best.value,
+        "best_trial": best.number,
+        "best": best.params,
+        "trials": dict(states),
+        "study": study.study_name,
+    }
+    write_summary(folder, summary)
+    return summary

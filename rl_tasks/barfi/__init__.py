@@ -1,0 +1,1 @@
+"""BARFI: the learned reward, the two losses and the cycle that joins them."""

@@ -1,0 +1,103 @@
+"""The paper's algorithm: a warm-up, then one outer step for every few fresh episodes."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+import bilevel
+from rl_tasks.barfi.parts import Parts
+from rl_tasks.barfi.problem import new_problem, new_trainer
+from rl_tasks.barfi.rewards import Alignment, Blend
+from rl_tasks.experience.collector import Collector
+from rl_tasks.experience.episodes import Episode
+from rl_tasks.policies import Policy
+from rl_tasks.settings import TrainingSettings
+
+
+class Barfi:
+    def __init__(
+        self,
+        collector: Collector,
+        settings: TrainingSettings,
+        solver: Any,
+        rng: np.random.Generator,
+    ) -> None:
+        self.parts, self.solver = Parts(collector, settings, rng), solver
+        self.trainer: bilevel.Trainer | None = None
+        self._fresh: list[Episode] = []
+        self._fresh_count = settings.fresh_episodes
+
+    def advance(self, at_most: int) -> list[tuple[Episode, dict[str, float]]]:
+        """Play a few episodes and learn from them. Each comes back with what was believed then."""
+        parts = self.parts
+        self._fresh_count = min(parts.settings.fresh_episodes, at_most)
+        if self.trainer is None:
+            self._warm_up()
+        else:
+            self.trainer.step()  # Nᵢ policy updates, δ fresh episodes, one update of r_φ and γ_φ
+            parts.alignment = self.trainer.hyper
+            parts.replay.add(self._fresh)
+            parts.baselines.fit(self._fresh, parts.alignment)
+            if parts.probation.calls_for_restart(self._fresh):
+                self._start(self.policy if parts.probation.keeps_policy else parts.warmup.policy)
+        beliefs = self.alignment.describe(parts.collector, self._fresh)
+        return list(zip(self._fresh, beliefs, strict=True))
+
+    def _warm_up(self) -> None:
+        """The first N₀ episodes fill the buffer, and give features and rewards their scales."""
+        parts, settings, played = self.parts, self.parts.settings, self.parts.replay.episodes
+        self._fresh_count = min(self._fresh_count, settings.warmup_episodes - len(played))
+        played += self._play(self.policy)
+        if settings.warmup_learning:
+            parts.warmup.learn(self._fresh)
+        if len(played) >= settings.warmup_episodes:
+            parts.collector.fit_features(played)
+            if settings.scale_rewards:
+                batch = parts.collector.batch(played)
+                parts.scales.measure(batch, settings.discount, parts.alignment)
+            parts.probation.calls_for_restart(played)
+            self._start(self.policy)
+
+    def _start(self, policy: Policy) -> None:
+        """Begin the bi-level loop."""
+        parts, trust = self.parts, self.parts.settings.initial_trust
+        if isinstance(parts.alignment.reward, Blend) and parts.settings.reward_heads != "random":
+            parts.alignment.reward.start_from(parts.probation.trust if trust == "auto" else trust)
+        parts.baselines.forget()
+        parts.baselines.fit(parts.replay.episodes, parts.alignment)
+        self.trainer = new_trainer(parts, policy, self.solver, self._play)
+        self.trainer.fit_inner(parts.settings.warmup_steps)
+
+    def _play(self, policy: Policy) -> list[Episode]:
+        self._fresh = self.parts.collector.play(policy, self._fresh_count, self.parts.rng)
+        return self._fresh
+
+    @property
+    def policy(self) -> Policy:
+        return self.parts.warmup.policy if self.trainer is None else self.trainer.params
+
+    @property
+    def alignment(self) -> Alignment:
+        return self.parts.alignment
+
+    def problem(self) -> bilevel.Problem:
+        """The problem as it stands, with data sources that leave the run alone."""
+        if self.trainer is None:
+            raise bilevel.ProblemError("There is no problem until the warm-up has ended.")
+        parts, rng = self.parts, deepcopy(self.parts.rng)
+
+        def play(policy: Policy) -> list[Episode]:
+            return parts.collector.play(policy, parts.settings.fresh_episodes, rng)
+
+        return new_problem(parts, self.policy, rng, play)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**self.parts.state_dict(), "trainer": self.trainer and self.trainer.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.parts.load_state_dict(state)
+        self.trainer = None
+        if state["trainer"] is not None:
+            self.trainer = new_trainer(self.parts, self.policy, self.solver, self._play)
+            self.trainer.load_state_dict(state["trainer"])

@@ -1,0 +1,72 @@
+"""BARFI as a `bilevel.Problem`: params are the policy, and hyper is the reward and the discount."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+import bilevel
+from rl_tasks.barfi.objectives import Objectives
+from rl_tasks.barfi.parts import Parts
+from rl_tasks.barfi.rewards import Blend
+from rl_tasks.barfi.scaling import with_unit_gradient
+from rl_tasks.experience.episodes import Batch, Episode
+from rl_tasks.learners.policy_gradient import optimizer_settings
+from rl_tasks.policies import Policy
+
+Play = Callable[[Policy], list[Episode]]
+
+
+def new_problem(
+    parts: Parts, policy: Policy, rng: np.random.Generator, play: Play
+) -> bilevel.Problem:
+    """The inner level replays episodes that `rng` picks, and the outer level plays fresh ones."""
+    settings, objectives = parts.settings, Objectives(parts.settings)
+
+    def replayed(count: int) -> Batch:
+        return parts.baselines.inner_batch(parts.replay.sample(rng, count), parts.alignment)
+
+    def inner_batch(policy: Policy) -> Batch:
+        batch = replayed(settings.batch_episodes)
+        if settings.normalise_gradient:
+            template = parts.warmup.policy
+            return with_unit_gradient(batch, objectives, policy, parts.alignment, template)
+        return batch
+
+    def outer_batch(policy: Policy) -> Batch:
+        return parts.scales.in_primary_units(parts.baselines.outer_batch(play(policy)))
+
+    return bilevel.Problem(
+        inner=objectives.inner_update if settings.entropy_in_return else objectives.inner,
+        inner_kind="update" if settings.entropy_in_return else "loss",
+        outer=objectives.outer,
+        params=policy,
+        hyper=parts.alignment,
+        inner_data=inner_batch,
+        curvature_data=lambda policy: replayed(settings.curvature_episodes),
+        outer_data=outer_batch,
+        inner_optimizer=optimizer_settings(settings, settings.policy_lr),
+        inner_steps=settings.inner_steps,
+        sharded=False,
+    )
+
+
+def new_trainer(parts: Parts, policy: Policy, solver: Any, play: Play) -> bilevel.Trainer:
+    settings = parts.settings
+    rates = {"discount_logit": settings.discount_lr} if settings.discount_lr else {}
+    if isinstance(parts.alignment.reward, Blend):
+        rates["reward.level"] = settings.trust_lr
+
+    def to_unit_scale(step: bilevel.Hypergradient) -> dict[str, Tensor]:
+        return parts.scales.unit_hypergradient(step, count=len(trainer.history) + 1)
+
+    trainer = bilevel.Trainer(
+        new_problem(parts, policy, parts.rng, play),
+        solver,
+        {"name": settings.optimizer, "lr": settings.reward_lr},
+        group_lr=rates,
+        transform_grad=to_unit_scale if settings.normalise_hypergradient else None,
+        seed=0,
+    )
+    return trainer

@@ -1,0 +1,1 @@
+"""Playing episodes, and the batches and returns that are made of them."""

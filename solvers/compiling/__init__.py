@@ -1,0 +1,1 @@
+"""Curvature products as machine code, for the `compile` setting."""

@@ -1,0 +1,1 @@
+"""Products with the curvature, its spectrum and its sketches."""

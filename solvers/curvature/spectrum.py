@@ -1,0 +1,65 @@
+"""Estimates of the curvature's eigenvalues from a few products."""
+
+import torch
+from torch import Tensor
+
+from solvers.curvature.products import Curvature
+from solvers.vectors import norm, random_like, require_finite
+
+
+def spectral_radius(curvature: Curvature, products: int = 10) -> float:
+    """The largest |eigenvalue|, by power iteration. For a Hessian it errs on the low side."""
+    vector = curvature.restrict(random_like(curvature.params))
+    radius = norm(vector)
+    for _ in range(products):
+        vector = curvature(vector / radius)
+        previous, radius = radius, checked_norm(vector)
+        if radius in (0, previous):
+            break
+    return radius
+
+
+def ritz_values(curvature: Curvature, products: int) -> Tensor:
+    """Eigenvalue estimates in ascending order, by Arnoldi iteration. The extreme ones come first
+    to be accurate. Where the curvature is not symmetric, these are their real parts."""
+    start = curvature.restrict(random_like(curvature.params))
+    krylov = Krylov(curvature, start, products)
+    while krylov.size < krylov.capacity and not krylov.exhausted:
+        krylov.extend()
+    projected = krylov.hessenberg[: krylov.size, : krylov.size]
+    if curvature.symmetric:
+        return torch.linalg.eigvalsh((projected + projected.T) / 2)
+    return torch.linalg.eigvals(projected).real.sort().values
+
+
+class Krylov:
+    """An orthonormal basis of start, H·start, H²·start, …, and H projected onto it."""
+
+    def __init__(self, curvature: Curvature, start: Tensor, capacity: int) -> None:
+        self.curvature, self.size, self.exhausted = curvature, 0, False
+        self.capacity = min(capacity, start.numel())
+        self.basis = start.new_empty(self.capacity + 1, start.numel())
+        self.basis[0] = start / norm(start)
+        self.hessenberg = torch.zeros(self.capacity + 1, self.capacity, dtype=torch.float64)
+
+    def extend(self) -> None:
+        vector, basis = self.curvature(self.basis[self.size]), self.basis[: self.size + 1]
+        whole = checked_norm(vector)
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            overlaps = basis @ vector
+            vector = vector - overlaps @ basis
+            self.hessenberg[: self.size + 1, self.size] += overlaps.cpu()
+        remainder = norm(vector)
+        self.hessenberg[self.size + 1, self.size] = remainder
+        self.size += 1
+        self.exhausted = remainder <= 10 * torch.finfo(vector.dtype).eps * whole
+        if not self.exhausted:
+            self.basis[self.size] = vector / remainder
+
+
+def checked_norm(product: Tensor) -> float:
+    return require_finite(
+        norm(product),
+        "A Hessian-vector product",
+        "Look in the inner loss for a root, norm or power at zero, where it has no curvature.",
+    )

@@ -1,0 +1,124 @@
+"""The inner level on one batch, as a function of one vector of params."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from solvers.derivatives import second_order
+from solvers.derivatives.autodiff import grad, graph_nodes, vjp
+from solvers.errors import ProblemError, SecondDerivativeError
+from solvers.vectors import Gradients, Layout, Tensors, norm, random_like
+
+InnerKind = Literal["loss", "update", "fixed_point"]
+
+
+class Gradient(NamedTuple):
+    vector: Tensor
+    """Zero at a solution. For an update or a fixed-point map, what stands in for the gradient."""
+    used: Tensor | None
+    """A mask of the params that the inner level uses, or `None` if it uses all."""
+    loss: float
+    """Zero when the inner level is not a loss."""
+
+
+@dataclass
+class Objective:
+    """Every call evaluates the same function: the batch and any random draws are fixed."""
+
+    function: Callable[[Tensors, Tensors], Any]
+    """From params and hyper to a scalar, or to one tensor for each of params, as `kind` says."""
+    layout: Layout
+    kind: InnerKind = "loss"
+    weight_decay: float = 0.0
+    """The optimiser's L2 term. It moves the solution, so the curvature must include it."""
+    _trusted: bool = field(default=False, init=False)
+    """Whether its graph has been searched, and had nothing with a doubtful second derivative."""
+
+    def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
+        """The gradient by params, with no graph."""
+        pieces = self.layout.leaves(params)
+        output = self.function(pieces, hyper)
+        gradients = grad(output, pieces) if self.kind == "loss" else output
+        with torch.no_grad():
+            gradient = self._assemble(params, pieces, output, gradients)
+        return gradient._replace(vector=gradient.vector.detach())
+
+    def differentiable_gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
+        """The gradient, in the graph of params and hyper."""
+        pieces = self.layout.split(params)
+        if self.kind != "loss":
+            with second_order.plain_kernels():
+                output = self.function(pieces, hyper)
+            return self._assemble(params, pieces, output, output)
+
+        loss = self.function(pieces, hyper)
+        nodes = [] if self._trusted else graph_nodes([loss], stop=pieces)
+        if fused := second_order.uses_fused_kernels(nodes):
+            with second_order.plain_kernels():
+                loss = self.function(pieces, hyper)
+            nodes = graph_nodes([loss], stop=pieces)
+        suspects = second_order.watch_custom_functions(nodes)
+        # A seed that requires grad shows whether each custom backward stays inside autograd.
+        seed = torch.ones_like(loss, requires_grad=suspects is not None)
+        gradients = vjp([loss], pieces, [seed], create_graph=True)
+        gradient = self._assemble(params, pieces, loss, gradients)
+        if suspects:
+            self._compare_with_differences(gradient.vector, params, hyper, suspects[0])
+        self._trusted = not fused and gradient.used is None
+        return gradient
+
+    def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
+        """The loss's gradient by hyper."""
+        return grad(self.function(self.layout.leaves(params), hyper), hyper)
+
+    def curvature_along(
+        self, direction: Tensor, params: Tensor, hyper: Tensors, gradient: Tensor
+    ) -> float:
+        """‖H·direction‖ / ‖direction‖, roughly, from one more first derivative."""
+        distance = torch.finfo(self.layout.precision).eps ** (1 / 3) * (norm(params) or 1.0)
+        moved = self.gradient(params + direction / norm(direction) * distance, hyper)
+        return norm(moved.vector - gradient) / distance
+
+    def _assemble(
+        self, params: Tensor, pieces: Tensors, output: Any, gradients: Gradients
+    ) -> Gradient:
+        if all(gradient is None for gradient in gradients):
+            raise ProblemError(
+                "The inner loss does not depend on params. Compute it from its first argument, "
+                "not from the original tensors or module, and do not detach them."
+            )
+        if self.kind == "fixed_point":
+            gradients = [
+                None if mapped is None else piece - mapped
+                for piece, mapped in zip(pieces, gradients, strict=True)
+            ]
+        vector, used = self.layout.join(gradients), self.layout.used(gradients)
+        loss = output.item() if self.kind == "loss" else 0.0
+        if self.weight_decay:
+            decayed = params if used is None else params * used
+            vector = vector.add(decayed, alpha=self.weight_decay)
+            loss += self.weight_decay * norm(decayed.detach()) ** 2 / 2
+        return Gradient(vector, used, loss)
+
+    def _compare_with_differences(
+        self, gradient: Tensor, params: Tensor, hyper: Tensors, suspect: str
+    ) -> None:
+        direction = random_like(params)
+        direction *= (norm(params.detach()) or 1.0) / norm(direction)
+        (product,) = vjp([gradient], [params], [direction])
+        # Kinks spoil long steps and rounding spoils short ones, so one agreement is enough.
+        for step in (1e-3, 1e-2, 1e-4, 1e-6):
+            ahead = self.gradient(params + step * direction, hyper).vector
+            behind = self.gradient(params - step * direction, hyper).vector
+            difference = (ahead - behind) / (2 * step)
+            if norm(difference if product is None else difference - product) <= 0.05 * norm(
+                difference
+            ):
+                return
+        raise SecondDerivativeError(
+            f"The second derivative disagrees with finite differences. The likely cause is "
+            f"{suspect}, whose backward uses detached values."
+        )

@@ -1,0 +1,1 @@
+"""The inner problem, and the optimisers that solve it."""

@@ -1,0 +1,154 @@
+"""Solve the inner problem: one optimiser step, many steps, and the choice of a method."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from solvers.curvature.products import Curvature
+from solvers.curvature.spectrum import spectral_radius
+from solvers.derivatives.objective import Objective
+from solvers.errors import ProblemError
+from solvers.inner import lbfgs
+from solvers.inner.optimizers import Adam, FirstOrder, Lbfgs, Moments, Sgd
+from solvers.inner.problem import InnerProblem, InnerSolution
+from solvers.vectors import default_tolerance, norm, require_finite
+
+MAX_STEPS = 2000
+"""Where a run to a tolerance gives up."""
+SAMPLED_STEPS = 500
+"""The budget on changing batches, whose noise rules out a tolerance."""
+
+_REMEDY = "Lower the inner learning rate, and check the data and hyper."
+
+
+class Iterate(NamedTuple):
+    params: Tensor
+    moments: Moments
+    steps: int = 0
+    gradient: Tensor | None = None
+    """The gradient that the last step followed."""
+
+
+class Descent:
+    """The steps of a first-order optimiser on an inner problem."""
+
+    def __init__(self, problem: InnerProblem, optimizer: FirstOrder) -> None:
+        self.problem, self.optimizer = problem, optimizer
+        self.objective: Objective | None = None
+        self._budget = problem.steps or (SAMPLED_STEPS if problem.stochastic else MAX_STEPS)
+        self._goal: float | None = None
+
+    def draw(self, params: Tensor) -> Objective:
+        self.objective = _with_decay(self.problem.next_objective(params.detach()), self.optimizer)
+        return self.objective
+
+    def step(self, at: Iterate, objective: Objective, order: int = 0) -> Iterate:
+        """At order 0 no graph is kept, at 1 the gradient counts as a constant, at 2 it does not."""
+        problem = self.problem
+        if order == 2:
+            gradient = objective.differentiable_gradient(at.params, problem.hyper)
+        else:
+            gradient = objective.gradient(at.params, problem.hyper)
+        require_finite(gradient.loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
+        lr: Tensor | float = self.optimizer.lr
+        if problem.learning_rate is not None:
+            lr = problem.learning_rate(problem.hyper, at.steps)
+            lr = lr.detach() if isinstance(lr, Tensor) and not order else lr
+        params, moments = self.optimizer.step(
+            at.params, gradient.vector, at.moments, lr, gradient.used
+        )
+        return Iterate(params, moments, at.steps + 1, gradient.vector)
+
+    def finished(self, at: Iterate) -> bool:
+        """Whether the budget is spent or, where none was set, the gradient has all but vanished."""
+        if self.problem.steps is not None or self.problem.stochastic or at.gradient is None:
+            return at.steps >= self._budget
+        slope = require_finite(norm(at.gradient.detach()), "The inner gradient", _REMEDY)
+        if self._goal is None:
+            self._goal = slope * default_tolerance(self.problem.layout.precision)
+        return slope < self._goal or at.steps >= self._budget
+
+    def solution(self, at: Iterate) -> InnerSolution:
+        moments = {name: moment.detach() for name, moment in at.moments.items()}
+        return _solution(self.problem, at.params.detach(), moments, at.steps, self.objective)
+
+
+def solve_inner(problem: InnerProblem) -> InnerSolution:
+    """Run the inner optimiser and keep no graph."""
+    start = problem.start.detach()
+    if problem.steps == 0:
+        return _solution(problem, start, problem.moments, 0, None)
+    if problem.optimizer is None:
+        smooth = problem.kind == "loss" and not problem.stochastic and not problem.learning_rate
+        problem = replace(problem, optimizer=Lbfgs()) if smooth else with_first_order(problem)
+
+    optimizer = problem.optimizer
+    if isinstance(optimizer, FirstOrder):
+        return _solve_by_descent(problem, optimizer)
+    if isinstance(optimizer, Lbfgs):
+        return _solve_by_lbfgs(problem, optimizer)
+    assert optimizer is not None
+    return _solution(problem, optimizer(start), {}, 0, None)
+
+
+def with_first_order(problem: InnerProblem) -> InnerProblem:
+    """The problem with a first-order optimiser that needs no tuning."""
+    if problem.kind == "fixed_point" or problem.learning_rate is not None:
+        return replace(problem, optimizer=Sgd(lr=1.0))
+    if problem.stochastic:
+        return replace(problem, optimizer=Adam(lr=0.01))
+    start = problem.start.detach()
+    radius = spectral_radius(Curvature(problem.next_objective(start), start, problem.hyper))
+    return replace(problem, optimizer=Sgd(lr=1 / (radius or 1.0)))
+
+
+def _solve_by_descent(problem: InnerProblem, optimizer: FirstOrder) -> InnerSolution:
+    descent, at = Descent(problem, optimizer), Iterate(problem.start.detach(), problem.moments)
+    # After a warm start, rounding may stop the steps before the gradient has shrunk enough.
+    may_stall = problem.steps is None and not (problem.stochastic or problem.learning_rate)
+    while not descent.finished(at):
+        before, at = at, descent.step(at, descent.draw(at.params))
+        if may_stall and at.params.equal(before.params):
+            break
+    return descent.solution(at)
+
+
+def _solve_by_lbfgs(problem: InnerProblem, settings: Lbfgs) -> InnerSolution:
+    if problem.kind != "loss":
+        raise ProblemError("lbfgs needs an inner loss. For an update or a map, use sgd or adam.")
+    start = problem.start.detach()
+    objective = problem.next_objective(start)
+
+    def evaluate(params: Tensor) -> tuple[float, Tensor]:
+        gradient = objective.gradient(params, problem.hyper)
+        return gradient.loss, gradient.vector
+
+    default = default_tolerance(problem.layout.precision) / 100
+    params, steps = lbfgs.minimize(
+        evaluate,
+        start,
+        max_iter=problem.steps or MAX_STEPS,
+        history_size=settings.history_size,
+        step_tol=default if settings.tol is None else settings.tol,
+    )
+    return _solution(problem, params, {}, steps, objective)
+
+
+def _solution(
+    problem: InnerProblem, params: Tensor, moments: Moments, steps: int, last: Objective | None
+) -> InnerSolution:
+    if steps or callable(problem.optimizer):
+        size = math.fsum(norm(tensor) for tensor in (params, *moments.values()))
+        require_finite(size, "The inner solution", _REMEDY)
+    if last is None or problem.curvature_objective is not None:
+        draw = problem.curvature_objective or problem.next_objective
+        last = _with_decay(draw(params), problem.optimizer)
+    return InnerSolution(problem, params, moments, steps, last)
+
+
+def _with_decay(objective: Objective, optimizer: object) -> Objective:
+    if isinstance(optimizer, FirstOrder):
+        objective.weight_decay = optimizer.l2 or objective.weight_decay
+    return objective

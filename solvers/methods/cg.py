@@ -1,0 +1,84 @@
+"""Conjugate gradients."""
+
+import math
+from typing import ClassVar, Literal
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor
+
+from solvers.base import Memory
+from solvers.curvature.products import Curvature
+from solvers.curvature.sketch import Sketch
+from solvers.curvature.spectrum import checked_norm
+from solvers.linear import IterativeSolver, LinearSolution, negative_curvature
+from solvers.registry import register_solver
+from solvers.report import Status
+from solvers.vectors import dot, random_like
+
+
+@register_solver
+class ConjugateGradient(IterativeSolver):
+    """Solve H·x = b by conjugate gradients: the fewest products for a convex inner loss.
+
+    On curvature that is not positive it stops and keeps the iterate so far, or the last that
+    was better than zero. If there is none yet, it returns b over the size of H along b.
+    """
+
+    needs_symmetry: ClassVar[bool] = True
+
+    name: Literal["cg"] = "cg"
+    preconditioner_rank: NonNegativeInt = 0
+    """Precondition with a Nyström sketch of this rank, which costs as many products."""
+    preconditioner_lifetime: PositiveInt = 20
+    """Outer steps for which one sketch is reused."""
+
+    def restrict(self, curvature: Curvature, cotangent: Tensor) -> Tensor:
+        # An entry with no gradient and no curvature, such as the embedding of a token that only
+        # the outer data has, would make the system unsolvable and spoil the other entries too.
+        rhs, gradient = super().restrict(curvature, cotangent), curvature.gradient
+        if self.damping or gradient.all() or not rhs[gradient == 0].any():
+            return rhs
+        return rhs * (gradient.ne(0) | curvature(random_like(rhs)).ne(0))
+
+    def iterate(
+        self, curvature: Curvature, x: Tensor, residual: Tensor, memory: Memory
+    ) -> LinearSolution:
+        sketch, tol = self._sketch(curvature, memory), self.tolerance(curvature)
+        eps = torch.finfo(x.dtype).eps
+        goal = max(tol, eps**2) ** 2  # past eps² the residual is rounding alone, and underflows
+        squared, count = dot(residual, residual), 0
+        direction, alignment, span, stiffest = torch.zeros_like(x), 1.0, 0.0, 0.0
+        last_sound = x  # the last iterate whose residual was no worse than that of zero
+        while count < self.max_iter and squared > goal:
+            steepest = sketch.precondition(residual, self.damping) if sketch else residual
+            previous, alignment = alignment, dot(residual, steepest) if sketch else squared
+            torch.add(steepest, direction, alpha=alignment / previous, out=direction)
+            span = alignment + (alignment / previous) ** 2 * span  # the direction's squared length
+            image, count = curvature(direction), count + 1
+            bend = dot(direction, image)
+            stiffest = max(stiffest, bend / span if count > 1 else checked_norm(image) / span**0.5)
+            if not bend / span > 4 * eps * stiffest:
+                checked_norm(image)
+                x = x if squared <= 1 or not last_sound.any() else last_sound
+                x = x if x.any() else direction / (stiffest or 1.0)
+                message = negative_curvature(f"at CG iteration {count}")
+                return LinearSolution(x, Status.NEGATIVE_CURVATURE, count, message=message)
+            residual.sub_(image, alpha=alignment / bend)
+            before, squared = squared, dot(residual, residual)
+            if squared > 1 >= before:
+                last_sound = x.clone()
+            x.add_(direction, alpha=alignment / bend)
+
+        status = Status.MAX_ITER if squared > goal else Status.CONVERGED
+        return LinearSolution(x, status, count, math.sqrt(squared))
+
+    def _sketch(self, curvature: Curvature, memory: Memory) -> Sketch | None:
+        if not self.preconditioner_rank:
+            return None
+        age = int(memory.get("age", 0))
+        if age % self.preconditioner_lifetime == 0:
+            sketch = Sketch.of(curvature, self.preconditioner_rank)
+            memory["eigenvectors"], memory["eigenvalues"] = sketch.eigenvectors, sketch.eigenvalues
+        memory["age"] = torch.tensor(age + 1)
+        return Sketch(memory["eigenvectors"], memory["eigenvalues"])

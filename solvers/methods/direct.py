@@ -1,0 +1,50 @@
+"""A dense solve."""
+
+from typing import Literal
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from solvers.base import Memory
+from solvers.curvature.products import Curvature
+from solvers.curvature.spectrum import checked_norm
+from solvers.errors import ProblemError
+from solvers.inner.problem import InnerProblem, InnerSolution
+from solvers.linear import LinearSolution, LinearSolver, negative_curvature
+from solvers.registry import register_solver
+from solvers.report import Status
+
+
+@register_solver
+class Direct(LinearSolver):
+    """Build H with one product for each parameter, and apply its pseudo-inverse.
+
+    Exact at any conditioning that the dtype can hold, and only for small problems.
+    """
+
+    name: Literal["direct"] = "direct"
+    max_size: PositiveInt = 2000
+    """Refuse more parameters than this. Memory grows with their square and time with their cube."""
+
+    def solve_inner(self, problem: InnerProblem) -> InnerSolution:
+        if (size := problem.start.numel()) > self.max_size:
+            gigabytes = size**2 * problem.start.element_size() / 1e9
+            raise ProblemError(
+                f"direct is limited to max_size={self.max_size} parameters, and this problem has "
+                f'{size}: its Hessian would take {gigabytes:.2g} GB. Use solver="cg" or "gmres", '
+                "or raise max_size."
+            )
+        return super().solve_inner(problem)
+
+    def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
+        axes = torch.eye(len(rhs), dtype=rhs.dtype, device=rhs.device)
+        matrix = torch.stack([curvature(axis) for axis in axes], dim=1)
+        scale = checked_norm(matrix.flatten()) or 1.0
+        matrix, rounding = matrix.double() / scale, 4 * torch.finfo(curvature.precision).eps
+        inverse = torch.linalg.pinv(matrix, rtol=rounding, hermitian=curvature.symmetric)
+        x = (inverse @ rhs.double() / scale).to(rhs.dtype)
+        if curvature.symmetric and torch.linalg.eigvalsh(matrix)[0] < -100 * rounding:
+            message = negative_curvature("in the dense Hessian, which was inverted all the same")
+            return LinearSolution(x, Status.NEGATIVE_CURVATURE, len(rhs), message=message)
+        return LinearSolution(x, iterations=len(rhs))
