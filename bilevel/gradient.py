@@ -19,7 +19,9 @@ class Hypergradient:
     """The gradient of the outer loss by hyper, where it was taken, and how far to trust it."""
 
     report: Report
+    """How far to trust `grad`."""
     outer_loss: float
+    """At the inner solution."""
     metrics: dict[str, float]
     """What the outer loss returned beside its value."""
 

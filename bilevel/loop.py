@@ -17,11 +17,14 @@ from solvers.registry import SolverSpec
 
 @dataclass(frozen=True)
 class Result:
+    """What `optimize` returns."""
+
     hyper: Any
     """After the last outer update."""
     params: Any
     """The inner solution of the last step, which was found before that update."""
     history: list[Record] = field(repr=False)
+    """A record for each outer step."""
 
 
 def optimize(

@@ -24,9 +24,11 @@ class Record:
     step: int
     """Counted from 1."""
     outer_loss: float
+    """At this step's inner solution."""
     grad_norm: float
     """Before clipping."""
     report: Report
+    """How far to trust this step's hypergradient."""
     metrics: dict[str, float]
     """What the outer loss returned beside its value."""
 

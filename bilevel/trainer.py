@@ -31,16 +31,19 @@ class Trainer:
     A step that fails leaves the trainer as it was.
 
     Args:
+        problem: What to optimise. It is never changed.
+        solver: A name, a mapping with `name`, or a settings object.
         optimizer: For hyper: sgd, adam, adamw or rmsprop. Adam at 0.05 if left out.
-        group_lr: Learning rates for parts of hyper, by dotted name, as in {"net.head": 0.1}.
+        group_lr: Learning rates for parts of hyper, by dotted name, as in `{"net.head": 0.1}`.
+            The longest match wins.
         warm_start: Continue each inner solve, with its optimiser's state, from the last one.
-            Otherwise each starts from `problem.params`.
+            `unrolled` then sees only the latest steps. If false, each starts from `problem.params`.
         clip_grad_norm: Scale a longer hypergradient down to this norm.
         project: Gets hyper after each update, and returns it within its constraints or changes
             it in place.
         transform_grad: Gets each `Hypergradient`, and returns the gradient to apply.
         callbacks: Each gets the trainer and the record after every step. A return of `True` sets
-            `stop_requested`.
+            `stop_requested`, which ends `optimize`.
         seed: The losses and data draw from a private copy of the torch, NumPy and Python global
             generators. It is seeded with this, or else starts where they stand now.
     """
@@ -62,7 +65,9 @@ class Trainer:
         if callable(callbacks):
             raise ConfigError("callbacks must be a list of functions: write callbacks=[function].")
         self.history: list[Record] = []
+        """A record for each outer step so far."""
         self.stop_requested = False
+        """Whether a callback has returned `True`."""
         self._solver = resolve_solver(solver)
         self._transform_grad = transform_grad
         self._callbacks = list(callbacks)

@@ -27,12 +27,17 @@ class TrainingConfig(Experiment):
     length_key: ClassVar[str] = "episodes"
 
     threads: PositiveInt | None = 1
+    """CPU threads of each run."""
     task: str
     """A built-in task, or a function that returns a `Task`, as `file.py:function`."""
     method: str = "barfi"
+    """`barfi`, or one of the baselines in `barfi train --help`."""
     preset: Literal["default", "paper"] = "default"
+    """Fills in whatever `solver` and `settings` leave out."""
     episodes: PositiveInt | None = None
+    """Episodes to train for. The task's own budget when left out."""
     settings: TrainingSettings | None = None
+    """A table of training settings, which override the preset's."""
     solver: SerializeAsAny[Settings] | None = None
     """Only BARFI has one. The baselines ignore it, so one config serves every method."""
 

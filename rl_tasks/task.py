@@ -37,6 +37,7 @@ class Task:
     max_steps: int | None = None
     """Ends each episode after this many steps. Required if the environment has no time limit."""
     description: str = ""
+    """A line for `barfi tasks`."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.env, str) and not callable(self.env):

@@ -44,6 +44,7 @@ class Solver(Settings):
     needs_symmetry: ClassVar[bool] = False
 
     name: str
+    """What `solver=` and a config call it."""
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if self.needs_symmetry and problem.kind != "loss":

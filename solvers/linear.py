@@ -21,11 +21,15 @@ class LinearSolution:
     """An answer to H·x = rhs. Only `x` is needed: the residual is measured if it is left out."""
 
     x: Tensor
+    """The solution, shaped like rhs."""
     status: Status = Status.CONVERGED
     """A claim of convergence is checked against the measured residual."""
     iterations: int = 0
+    """For the report."""
     residual: float | None = None
+    """‖H·x − rhs‖, if the solver knows it."""
     message: str = ""
+    """Replaces the report's own account of the status."""
 
 
 class LinearSolver(Solver):
@@ -45,6 +49,7 @@ class LinearSolver(Solver):
         return curvature.restrict(cotangent)
 
     def tolerance(self, curvature: Curvature) -> float:
+        """The relative residual by which a claim of convergence is judged."""
         return default_tolerance(curvature.precision)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:

@@ -28,6 +28,7 @@ class Report:
     solver: str
     """The solver that ran. Under `auto`, the one it chose."""
     status: Status
+    """How the solve ended."""
     message: str
     """The status in plain words, with what to try."""
     iterations: int
@@ -37,16 +38,19 @@ class Report:
     residual: float
     """‖Hx − b‖ / ‖b‖. For `unrolled`, the share of the outer gradient that reached the start."""
     inner_steps: int
+    """The steps that the inner optimiser took."""
     inner_grad_norm: float
     """The norm of the inner gradient at the params returned."""
     inner_converged: bool
     """Whether params seem to lie within 0.1% of a stationary point."""
     inner_seconds: float = field(default=0.0, compare=False)
+    """Time for the inner solve."""
     hypergradient_seconds: float = field(default=0.0, compare=False)
     """Time for the outer loss and the solver, without drawing the outer batch."""
 
     @property
     def converged(self) -> bool:
+        """Whether `status` is `converged`."""
         return self.status is Status.CONVERGED
 
     def __str__(self) -> str:

@@ -30,7 +30,7 @@ class Execution(Settings):
     checkpoint_seconds: NonNegativeFloat = 30.0
     """Time between checkpoints. With 0, every step is saved."""
     tensorboard: bool = False
-    """Write the metrics as TensorBoard events too."""
+    """Write the metrics as TensorBoard events too. Needs the `tensorboard` extra."""
 
 
 class Experiment(Settings):
@@ -52,7 +52,9 @@ class Experiment(Settings):
     arguments: dict[str, Any] = Field(default_factory=dict)
     """Keyword arguments for the function that the config names."""
     run: Execution = Execution()
+    """How to execute. Nothing in it changes a result."""
     tune: Search | None = None
+    """What the `tune` verb searches, and for how long."""
 
     @field_validator("seeds")
     @classmethod

@@ -36,10 +36,12 @@ class Config(Experiment):
     steps: PositiveInt = 100
     """Outer steps."""
     device: str | None = None
-    """Move the problem to this PyTorch device."""
+    """Moves `params`, `hyper` and each batch to this PyTorch device, but not tensors that a loss
+    closes over. GPUs are untested."""
     solver: ChosenSolver = resolve_solver("auto")
+    """The hypergradient solver: a name, or a table with `name`."""
     optimizer: ChosenOptimizer = resolve_optimizer({"name": "adam", "lr": 0.05})
-    """The outer optimiser."""
+    """The outer optimiser: a name, or a table with `name`."""
     inner_optimizer: ChosenOptimizer | None = None
     """Replaces the problem's own."""
     inner_steps: NonNegativeInt | None = None
@@ -49,7 +51,7 @@ class Config(Experiment):
     warm_start: bool = True
     """Start each inner solve where the last one ended."""
     clip_grad_norm: PositiveFloat | None = None
-    """Scale the hypergradient down to this norm."""
+    """Scale a longer hypergradient down to this norm."""
 
     @field_validator("group_lr", mode="before")
     @classmethod

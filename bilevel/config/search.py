@@ -17,7 +17,9 @@ class Range(Settings):
     """The numbers from `low` to `high`, both included."""
 
     low: int | float
+    """The smallest value."""
     high: int | float
+    """The largest value."""
     log: bool = False
     """Sample evenly on a logarithmic scale."""
 
@@ -31,6 +33,8 @@ class Range(Settings):
 
 
 class Search(Settings):
+    """The `[tune]` table."""
+
     trials: PositiveInt = 20
     """Trials in the whole study, counting those of earlier calls and of other workers."""
     batch: PositiveInt = 4

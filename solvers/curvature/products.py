@@ -21,17 +21,24 @@ class Curvature:
         self, objective: Objective, params: Tensor, hyper: Tensors, damping: float = 0.0
     ) -> None:
         self.params = params.detach()
+        """The point of the linearisation, as one vector."""
         self.damping = damping
+        """The solver's `damping`."""
         self.symmetric = objective.kind == "loss"
+        """Whether H is a Hessian."""
         self.precision = objective.layout.precision
+        """The dtype whose rounding limits the products."""
         self.products = 0
+        """How many products have been taken."""
         self.gain = 0.0
         """‖H·vector‖ / ‖vector‖ in the first product."""
         self.warning = ""
+        """Something to warn of that does not affect the products."""
         self._hyper = hyper
         self._linearize(objective)
 
     def __call__(self, vector: Tensor) -> Tensor:
+        """(H + damping·I)·vector."""
         product = self.undamped(vector)
         if not self.damping:
             return product
@@ -40,6 +47,7 @@ class Curvature:
         return torch.add(product, vector, alpha=self.damping, out=product if own else None)
 
     def undamped(self, vector: Tensor) -> Tensor:
+        """H·vector."""
         image = self._product(vector)
         if not self.products:
             self.gain = norm(image) / (norm(vector) or 1.0)
@@ -64,5 +72,6 @@ class Curvature:
             return torch.zeros_like(vector) if image is None else image
 
         self.gradient = gradient.detach()
+        """The inner gradient at `params`."""
         self._product: Callable[[Tensor], Tensor] = product
         self._mixed: Callable[[Tensor], Gradients] = lambda v: vjp([gradient], hyper, [v])

@@ -72,7 +72,9 @@ class Sgd(FirstOrder):
 
     name: Literal["sgd"] = "sgd"
     momentum: Decay = 0.0
+    """The decay of the velocity. At 0 there is none."""
     nesterov: bool = False
+    """Use Nesterov's form of momentum."""
 
     def direction(
         self, params: Tensor, gradient: Tensor, moments: Moments
@@ -85,7 +87,9 @@ class Adam(FirstOrder):
 
     name: Literal["adam"] = "adam"
     betas: tuple[Decay, Decay] = (0.9, 0.999)
+    """The decays of the gradient's running mean and of its square's."""
     eps: PositiveFloat = 1e-8
+    """Added to the root in the denominator."""
 
     def direction(
         self, params: Tensor, gradient: Tensor, moments: Moments
@@ -109,6 +113,7 @@ class AdamW(Adam):
 
     name: Literal["adamw"] = "adamw"  # type: ignore[assignment]
     weight_decay: NonNegativeFloat = 0.01
+    """Each step shrinks params by `lr` times this."""
 
     @property
     def l2(self) -> float:
@@ -126,9 +131,13 @@ class RmsProp(FirstOrder):
 
     name: Literal["rmsprop"] = "rmsprop"
     lr: NonNegativeFloat = 1e-2
+    """The learning rate."""
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.99
+    """The decay of the squared gradient's running mean."""
     eps: PositiveFloat = 1e-8
+    """Added to the root in the denominator."""
     momentum: Decay = 0.0
+    """The decay of the velocity. At 0 there is none."""
 
     def direction(
         self, params: Tensor, gradient: Tensor, moments: Moments
