@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from bilevel import ConfigError
-from rl_tasks.barfi.rewards import Alignment
+from rl_tasks.barfi.replay.rewards import Alignment
 from rl_tasks.experience.collector import Collector
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.experience.rollouts import Scorer, stored

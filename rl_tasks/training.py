@@ -12,7 +12,7 @@ import torch
 import bilevel
 from bilevel import ConfigError
 from rl_tasks import presets
-from rl_tasks.barfi.cycle import Barfi
+from rl_tasks.barfi.replay.cycle import Barfi
 from rl_tasks.catalogue import look_up, unknown
 from rl_tasks.experience.collector import Collector
 from rl_tasks.learners import shaping

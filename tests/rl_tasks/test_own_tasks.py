@@ -135,7 +135,7 @@ def test_each_heuristic_earns_its_own_trust():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_with_a_silent_primary_reward_a_heuristic_is_tried_both_ways(sign, monkeypatch):
-    monkeypatch.setattr("rl_tasks.barfi.probation.LEAST_STEPS", 0)
+    monkeypatch.setattr("rl_tasks.barfi.replay.probation.LEAST_STEPS", 0)
     task = Task(Corridor, lambda obs, action, next_obs, info: sign * (action - 0.5), max_steps=14)
     run = rl_tasks.train(task, episodes=220)
     assert run.returns[:30].sum() == 0

@@ -128,7 +128,7 @@ def test_a_saved_run_continues_exactly(task, method, preset, pause):
 
 def test_old_episodes_drop_their_features_and_the_run_is_the_same(monkeypatch):
     expected = rl_tasks.train("cartpole-aligned", episodes=14, settings=SHORT)
-    monkeypatch.setattr("rl_tasks.barfi.replay.EPISODES_WITH_FEATURES", 3)
+    monkeypatch.setattr("rl_tasks.barfi.replay.buffer.EPISODES_WITH_FEATURES", 3)
     training = rl_tasks.Training("cartpole-aligned", episodes=14, settings=SHORT)
     assert finish(training).history == expected.history
     assert (

@@ -9,7 +9,7 @@ import torch
 
 import bilevel
 import rl_tasks
-from rl_tasks.barfi.objectives import Objectives, with_decayed_advantages
+from rl_tasks.barfi.replay.objectives import Objectives, with_decayed_advantages
 from rl_tasks.learners.policy_gradient import critic_targets
 
 

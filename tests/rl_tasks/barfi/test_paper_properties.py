@@ -13,8 +13,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from rl_tasks import TrainingSettings
-from rl_tasks.barfi.objectives import Objectives
-from rl_tasks.barfi.rewards import Alignment
+from rl_tasks.barfi.replay.objectives import Objectives
+from rl_tasks.barfi.replay.rewards import Alignment
 from rl_tasks.experience.episodes import Batch
 from rl_tasks.learners import shaping as mixes
 from rl_tasks.policies import Softmax

@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 import bilevel
-from rl_tasks.barfi.objectives import Objectives
-from rl_tasks.barfi.parts import Parts
-from rl_tasks.barfi.rewards import Blend
-from rl_tasks.barfi.scaling import with_unit_gradient
+from rl_tasks.barfi.replay.objectives import Objectives
+from rl_tasks.barfi.replay.parts import Parts
+from rl_tasks.barfi.replay.rewards import Blend
+from rl_tasks.barfi.replay.scaling import with_unit_gradient
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.learners.policy_gradient import optimizer_settings
 from rl_tasks.policies import Policy

@@ -2,8 +2,8 @@
 
 import torch
 
-from rl_tasks.barfi.objectives import with_decayed_advantages
-from rl_tasks.barfi.rewards import Alignment
+from rl_tasks.barfi.replay.objectives import with_decayed_advantages
+from rl_tasks.barfi.replay.rewards import Alignment
 from rl_tasks.experience.collector import Collector
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.experience.returns import discounted_returns

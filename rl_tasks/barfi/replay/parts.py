@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rl_tasks.barfi.baselines import Baselines
-from rl_tasks.barfi.probation import Probation
-from rl_tasks.barfi.replay import Replay
-from rl_tasks.barfi.rewards import Alignment
-from rl_tasks.barfi.scaling import Scales
+from rl_tasks.barfi.replay.baselines import Baselines
+from rl_tasks.barfi.replay.buffer import Replay
+from rl_tasks.barfi.replay.probation import Probation
+from rl_tasks.barfi.replay.rewards import Alignment
+from rl_tasks.barfi.replay.scaling import Scales
 from rl_tasks.experience.collector import Collector
 from rl_tasks.experience.episodes import Episode
 from rl_tasks.learners.policy_gradient import PolicyGradient

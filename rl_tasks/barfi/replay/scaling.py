@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 import bilevel
-from rl_tasks.barfi.objectives import Objectives
-from rl_tasks.barfi.rewards import Alignment, Blend
+from rl_tasks.barfi.replay.objectives import Objectives
+from rl_tasks.barfi.replay.rewards import Alignment, Blend
 from rl_tasks.experience.episodes import Batch
 from rl_tasks.experience.returns import discounted_returns
 from rl_tasks.policies import Policy

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 import bilevel
-from rl_tasks.barfi.parts import Parts
-from rl_tasks.barfi.problem import new_problem, new_trainer
-from rl_tasks.barfi.rewards import Alignment, Blend
+from rl_tasks.barfi.replay.parts import Parts
+from rl_tasks.barfi.replay.problem import new_problem, new_trainer
+from rl_tasks.barfi.replay.rewards import Alignment, Blend
 from rl_tasks.experience.collector import Collector
 from rl_tasks.experience.episodes import Episode
 from rl_tasks.policies import Policy

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from rl_tasks.barfi.rewards import Alignment
+from rl_tasks.barfi.replay.rewards import Alignment
 from rl_tasks.experience.episodes import Batch
 from rl_tasks.experience.returns import discounted_returns
 from rl_tasks.policies import Policy
