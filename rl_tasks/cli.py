@@ -36,7 +36,7 @@ class Recipe:
         str | None,
         typer.Option(
             help="barfi (the default), reinforce-naive, reinforce-potential, reinforce-primary, "
-            "actor-critic-naive or actor-critic-potential."
+            "actor-critic-naive, actor-critic-potential, ppo-naive or ppo-primary."
         ),
     ] = None
     solver: Annotated[str | None, typer.Option(help="BARFI's solver: see `bilevel solvers`.")] = (

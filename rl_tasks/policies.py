@@ -108,6 +108,8 @@ class Softmax(Policy):
 
     def _score(self, outputs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         # With steps along the last axis the softmax vectorises, and is several times faster.
+        if not self.reads_features:  # a user's mask of −∞ would make the entropy 0·∞
+            outputs = outputs.clamp(min=-1e9)
         log_probs = outputs.T.log_softmax(0)
         return log_probs.gather(0, actions[None])[0], -(log_probs.exp() * log_probs).sum()
 

@@ -3,20 +3,26 @@
 Both go by environment and not by heuristic, except where the paper's own settings do not.
 """
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import closing
 from typing import Any
 
 from gymnasium.spaces import Discrete
 
 import bilevel
-from bilevel import ConfigError
+from bilevel import BilevelWarning, ConfigError
 from rl_tasks.catalogue import unknown
+from rl_tasks.courses.ppo import PPO_METHODS
 from rl_tasks.experience.entry import Entry
-from rl_tasks.settings import TrainingSettings
-from rl_tasks.task import Env
+from rl_tasks.settings import OWN_SETTINGS, TrainingSettings
+from rl_tasks.task import spaces_of
 
 PRESETS = ("default", "paper")
 Values = dict[str, Any]
+
+_PPO: Values = {"policy_lr": 0.001, "entropy": 0.0, "advantage_decay": 0.95}
+"""For every task. The tables below are the replay learner's."""
 
 _DEFAULT: dict[str, Values] = {
     "gridworld": {
@@ -137,17 +143,55 @@ _PAPER_EXCEPTIONS: dict[str, Values] = {
 }
 
 
-def settings_for(
-    entry: Entry, env: Env, preset: str, changes: Mapping[str, Any] | TrainingSettings | None
-) -> TrainingSettings:
+def given_settings(changes: Mapping[str, Any] | TrainingSettings | None) -> Values:
+    if not isinstance(changes, Mapping | TrainingSettings | None):
+        raise ConfigError(f"settings must be a mapping from names to values, not {changes!r}.")
+    if not isinstance(changes, TrainingSettings):
+        changes = TrainingSettings(**(changes or {}))
+    return changes.model_dump(exclude_unset=True)
+
+
+def implied_learner(names: Collection[str]) -> str | None:
+    """The learner that alone reads some of the named settings."""
+    own = {learner: sorted(OWN_SETTINGS[learner] & {*names}) for learner in OWN_SETTINGS}
+    if all(own.values()):
+        raise ConfigError(
+            f"settings: {own['ppo'][0]} is for the learner 'ppo', and {own['replay'][0]} for the "
+            "learner 'replay'. Remove one, or say which you want with the setting learner."
+        )
+    return next((learner for learner in own if own[learner]), None)
+
+
+def required_learner(method: str, preset: str, given: Values) -> str | None:
+    """The learner that the arguments call for, or None if they leave the choice open."""
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
-    if isinstance(changes, TrainingSettings):
-        changes = changes.model_dump(exclude_unset=True)
-    if not isinstance(changes, Mapping | None):
-        raise ConfigError(f"settings must be a mapping from names to values, not {changes!r}.")
-    values = _paper(entry) if preset == "paper" else _default(entry, env)
-    return TrainingSettings(**{**values, **(changes or {})})
+    if method != "barfi":
+        return "ppo" if method in PPO_METHODS else "replay"
+    return given.get("learner") or ("replay" if preset == "paper" else implied_learner(given))
+
+
+def default_learner(entry: Entry) -> str:
+    return "replay"
+
+
+def settings_for(
+    entry: Entry, method: str, learner: str, preset: str, given: Values
+) -> TrainingSettings:
+    replay = _paper(entry) if preset == "paper" else _default(entry)
+    # PPO keeps the replay learner's values too, so that one config serves every method.
+    values = {"replay": replay, "ppo": replay | _PPO}
+    other = "ppo" if learner == "replay" else "replay"
+    theirs = TrainingSettings(**values[other])
+    if given.get("learner") == other:  # a stored config, whose step sizes were the other's
+        given = {key: value for key, value in given.items() if value != getattr(theirs, key)}
+    unread = [
+        key for key in given if key in OWN_SETTINGS[other] and given[key] != getattr(theirs, key)
+    ]
+    if unread and method == "barfi":
+        message = f"The learner {learner!r} does not read the settings {', '.join(unread)}."
+        warnings.warn(message, BilevelWarning, stacklevel=2)
+    return TrainingSettings(**{**values[learner], **given, "learner": learner})
 
 
 def solver_for(entry: Entry, preset: str, settings: TrainingSettings, solver: Any) -> Any:
@@ -170,10 +214,11 @@ def solver_for(entry: Entry, preset: str, settings: TrainingSettings, solver: An
     return bilevel.resolve_solver(known | resolved.model_dump(exclude_unset=True))
 
 
-def _default(entry: Entry, env: Env) -> Values:
+def _default(entry: Entry) -> Values:
     if entry.environment in _DEFAULT:
         return _DEFAULT[entry.environment]
-    discrete = isinstance(env.observation_space, Discrete)
+    with closing(entry.task.make_env()) as env:
+        discrete = isinstance(spaces_of(env)[0], Discrete)
     values = _OWN["one-hot features" if discrete else "random features"]
     return values if entry.task.policy is None else values | _OWN["own network"]
 

@@ -12,12 +12,44 @@ class TrainingSettings(Settings):
 
     # Every method
 
-    compiled: bool = True
-    """Play a built-in task through its fast rollout, and not through Gymnasium."""
+    learner: Literal["ppo", "replay"] | None = None
+    """What trains the policy under BARFI: PPO on a neural network, or the paper's REINFORCE on
+    replayed episodes. When left out, it is the one whose own settings are given, or else `ppo` for
+    your task and `replay` for a built-in one. Every other method has its own learner."""
     aux_scale: float = 1.0
     """Multiplies every heuristic. At 0 there is none, and the learned reward is intrinsic."""
     discount: Annotated[float, Field(gt=0, lt=1)] = 0.99
     """The discount of primary returns, and where the learned discount starts."""
+
+    # PPO and BARFI
+
+    policy_lr: PositiveFloat = 0.03
+    """The policy's step size. Under PPO it is the critic's too, and falls to 0 with the budget."""
+    entropy: NonNegativeFloat = 0.004
+    """λ_θ, the weight of the policy's entropy."""
+    advantage_decay: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """The λ of generalised advantage estimation. At 1, or with no `baseline`, returns are whole."""
+
+    # PPO
+
+    envs: PositiveInt = 8
+    """How many copies of the environment are played side by side. A small budget gets fewer, and
+    a vector environment has its own number."""
+    rollout_steps: PositiveInt = 1024
+    """The steps between two updates, over all the copies. A small budget gets fewer."""
+    epochs: PositiveInt = 10
+    """Passes over each rollout."""
+    minibatches: PositiveInt = 4
+    """Gradient steps in each pass."""
+    clip_range: PositiveFloat = 0.2
+    """A step stops pulling once its action's probability has changed by this share."""
+    hidden: PositiveInt = 64
+    """The width of the two hidden layers, in the policy and in the critic."""
+
+    # The replay learner
+
+    compiled: bool = True
+    """Play a built-in task through its fast rollout, and not through Gymnasium."""
     optimizer: Literal["adam", "rmsprop", "sgd"] = "adam"
     """For the policy and for the reward."""
     adam_decay: Annotated[float, Field(ge=0, lt=1)] = 0.99
@@ -27,7 +59,7 @@ class TrainingSettings(Settings):
     normalise_gradient: bool = False
     """Scale each policy gradient to unit norm."""
 
-    # BARFI: the schedule
+    # BARFI on replay: the schedule
 
     warmup_episodes: PositiveInt = 30
     """N₀, the episodes before the first outer step."""
@@ -46,12 +78,8 @@ class TrainingSettings(Settings):
     curvature_episodes: PositiveInt = 5
     """Replayed episodes on which an implicit solver linearises."""
 
-    # BARFI: the inner level
+    # BARFI on replay: the inner level
 
-    policy_lr: PositiveFloat = 0.03
-    """The policy's step size."""
-    entropy: NonNegativeFloat = 0.004
-    """λ_θ, the weight of the policy's entropy."""
     mean_entropy: bool = False
     """Divide the entropy by the steps played, and not by the time limit as the surrogate is."""
     entropy_in_return: bool = False
@@ -62,8 +90,6 @@ class TrainingSettings(Settings):
     """Weight each replayed step by min(π / π_behaviour, 1)."""
     max_log_ratio: NonNegativeFloat = 0.0
     """As in PPO, a replayed step stops pulling once log π has moved this far its way. 0 is off."""
-    advantage_decay: Annotated[float, Field(ge=0, le=1)] = 1.0
-    """The λ of generalised advantage estimation. At 1, or with no `baseline`, returns are whole."""
 
     # BARFI: the outer level
 
@@ -89,7 +115,7 @@ class TrainingSettings(Settings):
     """Divide the part of the hypergradient that flows through the policy by its root-mean-square
     norm so far, so that the two penalties mean the same under every solver."""
 
-    # The baselines
+    # REINFORCE and actor-critic
 
     reinforce_lr: PositiveFloat = 0.01
     """REINFORCE's step size."""
@@ -97,3 +123,19 @@ class TrainingSettings(Settings):
     """The actor's step size."""
     trace_decay: Annotated[float, Field(ge=0, le=1)] = 0.9
     """The λ of the critic's λ-returns. At 0 they are one-step targets."""
+
+
+# fmt: off
+OWN_SETTINGS = {
+    "ppo": {"envs", "rollout_steps", "epochs", "minibatches", "clip_range", "hidden"},
+    "replay": {
+        "optimizer", "adam_decay", "baseline", "normalise_gradient",
+        "warmup_episodes", "warmup_learning", "warmup_steps", "fresh_episodes", "buffer_episodes",
+        "inner_steps", "batch_episodes", "curvature_episodes",
+        "mean_entropy", "entropy_in_return", "l2", "clip_ratio", "max_log_ratio",
+        "reward_heads", "scale_rewards", "discount_lr", "reward_penalty", "discount_penalty",
+        "normalise_hypergradient",
+    },
+}
+# fmt: on
+"""The settings of BARFI that only one learner reads. To give one is to ask for that learner."""

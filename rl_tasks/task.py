@@ -7,33 +7,48 @@ from typing import Any
 
 import gymnasium
 from gymnasium import spaces
+from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.wrappers import TimeLimit
 from torch import nn
 
 from bilevel import ProblemError
+from rl_tasks.spaces import parts_of
 
 Env = gymnasium.Env[Any, Any]
+AnyEnv = Env | VectorEnv[Any, Any, Any]
 RewardFunction = Callable[[Any, Any, Any, dict[str, Any]], float]
 """(observation, action, next observation, info) -> reward"""
+_SUPPORTED = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 @dataclass(frozen=True)
 class Task:
-    """An environment with Box or Discrete observations and actions, and its rewards."""
+    """An environment and its rewards.
 
-    env: str | Callable[[], Env]
-    """A Gymnasium id, or a function that makes the environment."""
+    Observations and actions may be Box, Discrete, MultiDiscrete or MultiBinary, or a Dict or Tuple
+    of those. The replay learner takes only a Box or a Discrete.
+    """
+
+    env: str | Callable[[], AnyEnv]
+    """A Gymnasium id, or a function that makes a new environment or a vector environment."""
     aux_reward: RewardFunction | Sequence[RewardFunction] | Mapping[str, RewardFunction] | None = (
         None
     )
-    """One heuristic, or several in a list or by name. With none, r_φ is an intrinsic reward."""
+    """One heuristic, or several in a list or by name. Each is a function of
+    `(obs, action, next_obs, info)`, and is called for many episodes in turn.
+    With none, r_φ is an intrinsic reward."""
     _: KW_ONLY
     primary_reward: RewardFunction | None = None
-    """What you really want. The environment's own reward when left out."""
+    """What you really want, as a function like a heuristic. The environment's own
+    reward when left out."""
     policy: nn.Module | None = None
-    """Maps a batch of observations to logits, or to the means of the actions. It is copied."""
+    """Maps a batch of observations to logits, or to means that are then squashed into the bounds.
+    Observations are not normalised: they are float32, or int64 for categories, in a dict or tuple
+    if their space is one. Outputs for several parts of an action lie end to end. It is copied, and
+    run in evaluation mode."""
     reward: nn.Module | None = None
-    """Maps (observations, primary [steps], aux [steps, heuristics]) to rewards. It is copied."""
+    """Maps (observations, primary [steps], aux [steps, heuristics]) to rewards. It is copied, and
+    gets the rewards unscaled."""
     max_steps: int | None = None
     """Ends each episode after this many steps. Required if the environment has no time limit."""
     description: str = ""
@@ -68,27 +83,34 @@ class Task:
             return {f"aux_{index}": function for index, function in enumerate(self.aux_reward)}
         return {"aux": self.aux_reward}
 
-    def make_env(self) -> Env:
+    def make_env(self) -> Any:
         """A new environment, checked and with its time limit in place."""
         env = _from_id(self.env, self.max_steps) if isinstance(self.env, str) else self.env()
-        if not isinstance(env, gymnasium.Env):
+        if not isinstance(env, gymnasium.Env | VectorEnv):
             raise ProblemError(
-                f"env must make one gymnasium.Env, not {type(env).__name__}. Vector environments "
-                "are not taken: pass the function that makes a single one."
+                f"env must make a gymnasium.Env or a VectorEnv, not {type(env).__name__}."
             )
-        if self.max_steps is not None and not isinstance(self.env, str):
-            env = TimeLimit(env, self.max_steps)
         try:
             _check_spaces(env)
-            time_limit(env)
+            if isinstance(env, gymnasium.Env):
+                if self.max_steps is not None and not isinstance(self.env, str):
+                    env = TimeLimit(env, self.max_steps)
+                time_limit(env)
         except ProblemError:
             env.close()
             raise
         return env
 
 
+def spaces_of(env: AnyEnv) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
+    """Of one observation and of one action."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
 def time_limit(env: Env) -> int:
-    limits = [layer._max_episode_steps for layer in _layers(env) if isinstance(layer, TimeLimit)]
+    limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
     if not limits:
         raise ProblemError(
             "The environment has no time limit, so an episode might never end. "
@@ -107,8 +129,9 @@ def _takes_a_transition(function: Any) -> bool:
     return True
 
 
-def _layers(env: Env) -> Iterator[Env]:
-    while isinstance(env, gymnasium.Wrapper):
+def layers(env: AnyEnv) -> Iterator[Any]:
+    """The wrappers, from the outermost in."""
+    while isinstance(env, gymnasium.Wrapper | VectorWrapper):
         yield env
         env = env.env
 
@@ -120,13 +143,23 @@ def _from_id(name: str, max_steps: int | None) -> Env:
         raise ProblemError(f"Gymnasium cannot make {name!r}: {error}") from error
 
 
-def _check_spaces(env: Env) -> None:
+def _check_spaces(env: AnyEnv) -> None:
+    observations, actions = spaces_of(env)
     for kind, space, remedy in (
-        ("observation", env.observation_space, "gymnasium.wrappers.FlattenObservation"),
-        ("action", env.action_space, "gymnasium.wrappers.TransformAction"),
+        (
+            "observation",
+            observations,
+            "Drop it with gymnasium.wrappers.FilterObservation, or use TransformObservation",
+        ),
+        ("action", actions, "Convert it with gymnasium.wrappers.TransformAction"),
     ):
-        if not isinstance(space, spaces.Box | spaces.Discrete):
-            raise ProblemError(
-                f"The {kind} space {space} is not supported: it must be a Box or a Discrete. "
-                f"Convert it with {remedy}."
-            )
+        if not (parts := list(parts_of(space))):
+            raise ProblemError(f"The {kind} space {space} is empty.")
+        for path, part in parts:
+            if not isinstance(part, _SUPPORTED):
+                place = "".join(f"[{key!r}]" for key in path)
+                raise ProblemError(
+                    f"The {kind} space{place}, a {type(part).__name__}, is not supported: it must "
+                    "be a Box, a Discrete, a MultiDiscrete or a MultiBinary, or a Dict or Tuple of "
+                    f"those. {remedy}."
+                )

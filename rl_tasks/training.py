@@ -1,40 +1,41 @@
 """One run of one method on one task, whole or a few episodes at a time."""
 
-import math
 from collections.abc import Mapping
 from copy import deepcopy
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 
 import bilevel
 from bilevel import ConfigError
 from rl_tasks import presets
-from rl_tasks.barfi.replay.cycle import Barfi
 from rl_tasks.catalogue import look_up, unknown
-from rl_tasks.experience.collector import Collector
-from rl_tasks.learners import shaping
-from rl_tasks.learners.policy_gradient import PolicyGradient
+from rl_tasks.courses.base import Course
+from rl_tasks.courses.ppo import PPO_METHODS, PpoCourse
+from rl_tasks.courses.replay import BASELINES, ReplayCourse
+from rl_tasks.experience.budget import Budget
+from rl_tasks.experience.steps import Outcome
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import TrainingSettings
+from rl_tasks.states import STATE_VERSION, upgraded
 from rl_tasks.task import Task
 
-STATE_VERSION = 1
-
-_BASELINES = {
-    "reinforce-naive": (shaping.naive, False),
-    "reinforce-potential": (shaping.potential, False),
-    "reinforce-primary": (shaping.primary, False),
-    "actor-critic-naive": (shaping.naive, True),
-    "actor-critic-potential": (shaping.potential, True),
-}
-METHODS = ("barfi", *_BASELINES)
+METHODS = ("barfi", *BASELINES, *PPO_METHODS)
+"""The names that `method` takes: BARFI, and baselines on a fixed mix of the rewards."""
 
 
 class Training:
     """A run that can be paused, saved and continued. It takes the arguments of `train`."""
+
+    episodes: int | None
+    """How many the run plays in all, or None under a budget of steps."""
+    steps: int | None
+    """The budget of steps, or None under one of episodes."""
+    settings: TrainingSettings
+    """All the settings in use, with the preset's filled in."""
+    solver: Any
+    """BARFI's solver with all its settings, or None for another method."""
 
     def __init__(
         self,
@@ -45,102 +46,132 @@ class Training:
         episodes: int | None = None,
         preset: str = "default",
         settings: Mapping[str, Any] | TrainingSettings | None = None,
+        *,
+        steps: int | None = None,
     ) -> None:
-        entry = look_up(task)
+        self._entry = entry = look_up(task)
         if method not in METHODS:
             raise unknown("method", method, METHODS)
         if method != "barfi" and solver is not None:
             raise ConfigError(f'solver: {method} has no solver. Leave it out, or use "barfi".')
-        self.episodes = _whole("episodes", entry.episodes if episodes is None else episodes, 1)
-        """How many the run plays in all."""
-        env = entry.task.make_env()
-        self.settings = presets.settings_for(entry, env, preset, settings)
-        self.solver = None
-        if method == "barfi":
-            self.solver = presets.solver_for(entry, preset, self.settings, solver)
-        self._identity = {"task": entry.name, "method": method}
-        self._rng = np.random.default_rng(_whole("seed", seed, 0))
-        self._rows: list[Row] = []
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(self._rng.integers(2**63)))
-            self._collector = Collector(entry, env, self.settings)
-            self._learner = self._new_learner(method)
+        if steps is None:
+            episodes = _whole("episodes", entry.episodes if episodes is None else episodes, 1)
+        elif episodes is not None:
+            raise ConfigError("steps: a run has one budget. Give steps or episodes, not both.")
+        self.episodes, self.steps = episodes, None if steps is None else _whole("steps", steps, 1)
+        self._method, self._solver, self._seed = method, solver, _whole("seed", seed, 0)
+        self._preset, self._given = preset, presets.given_settings(settings)
+        self._required_learner = presets.required_learner(method, preset, self._given)
+        self._start(self._required_learner or presets.default_learner(entry))
 
     @property
     def done(self) -> bool:
-        return len(self._rows) >= self.episodes
+        """Whether the budget is spent."""
+        return self._course.budget.done
+
+    @property
+    def env_steps(self) -> int:
+        """The steps played so far."""
+        return self._course.budget.steps
 
     @property
     def problem(self) -> bilevel.Problem:
         """BARFI's problem at the current policy and reward. Using it does not disturb the run."""
-        if not isinstance(self._learner, Barfi):
+        if self._method != "barfi":
             raise ConfigError('Only method="barfi" has a bi-level problem.')
-        return self._learner.problem()
+        return self._course.problem()
 
     def advance(self) -> list[Row]:
-        """Play the next few episodes, learn from them, and return a row for each."""
+        """Play a little and learn from it. Return a row for each episode that ended, if any did."""
         if self.done:
             return []
         start = len(self._rows)
-        for episode, beliefs in self._learner.advance(self.episodes - start):
-            self._rows.append(
-                {
-                    "episode": len(self._rows) + 1,
-                    "return": math.fsum(episode.primary.tolist()),
-                    "length": len(episode),
-                    **beliefs,
-                }
-            )
+        try:
+            for outcome, beliefs in self._course.advance():
+                self._rows.append(self._row(outcome) | beliefs)
+        except BaseException:
+            self._course.budget.episodes = len(self._rows)  # those that were lost are played again
+            self.close()
+            raise
+        if self.done:
+            self.close()
         return deepcopy(self._rows[start:])
 
     def result(self) -> Run:
         """The run so far."""
-        learner = self._learner
-        return Run(self._rows, self._collector, learner.policy, learner.alignment)
+        return Run(self._rows, self.env_steps, self._course.learned())
+
+    def close(self) -> None:
+        """Close the environments, as the run's end or failure does. `advance` opens new ones."""
+        self._course.close()
 
     def state_dict(self) -> dict[str, Any]:
         """All that the rest of the run depends on. It loads with `weights_only=True`."""
         return {
             "version": STATE_VERSION,
             **self._identity,
+            "learner_name": self.settings.learner,
             "rows": [dict(row) for row in self._rows],
+            "steps": self.env_steps,
+            "episodes_begun": self._course.budget.begun,
             "rng": self._rng.bit_generator.state,
-            "features": self._collector.state_dict(),
-            "learner": self._learner.state_dict(),
+            **self._course.state_dict(),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from the state of a run with the same arguments, or with fewer `episodes`."""
-        if (version := state.get("version")) != STATE_VERSION:
-            raise ConfigError(
-                f"This is not a Training state of version {STATE_VERSION}: its version is "
-                f"{version!r}. If a newer bilevel wrote it, upgrade."
-            )
-        for key, ours in self._identity.items():
+        """Continue from the state of a run with the same arguments, or with a smaller budget.
+
+        If the arguments leave the learner open, the run takes the one that wrote the state.
+        """
+        state, before = upgraded(state), dict(vars(self))
+        learner = self._required_learner or state.get("learner_name")
+        for key, ours in (self._identity | {"learner_name": learner}).items():
             if state.get(key) != ours:
+                name = key.removesuffix("_name")
                 raise ConfigError(
-                    f"The saved state has the {key} {state.get(key)!r}, not {ours!r}."
+                    f"The saved state has the {name} {state.get(key)!r}, not {ours!r}."
                 )
-        before = self.state_dict()
+        self.close()
         try:
             self._load(state)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            self._load(before)
+        except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+            vars(self).update(before)
             raise ConfigError(f"The saved state does not fit this run: {error}") from error
 
-    def _load(self, state: Mapping[str, Any]) -> None:
-        self._collector.load_state_dict(state["features"])
-        self._learner.load_state_dict(state["learner"])
-        self._rng.bit_generator.state = state["rng"]
-        self._rows = [dict(row) for row in state["rows"]]
+    @property
+    def _identity(self) -> dict[str, Any]:
+        return {"task": self._entry.name, "method": self._method}
 
-    def _new_learner(self, method: str) -> Barfi | PolicyGradient:
-        collector, settings = self._collector, self.settings
+    def _start(self, learner: str) -> None:
+        entry, method, preset = self._entry, self._method, self._preset
+        self.settings = settings = presets.settings_for(entry, method, learner, preset, self._given)
+        self.solver = None
         if method == "barfi":
-            return Barfi(collector, settings, self.solver, self._rng)
-        mix, critic = _BASELINES[method]
-        lr = settings.actor_critic_lr if critic else settings.reinforce_lr
-        return PolicyGradient(collector, settings, self._rng, mix, lr, critic)
+            self.solver = presets.solver_for(entry, preset, settings, self._solver)
+        self._rng = np.random.default_rng(self._seed)
+        self._rows: list[Row] = []
+        shared = (method, settings, self.solver, Budget(self.steps, self.episodes), self._rng)
+        self._course: Course = (
+            PpoCourse(entry.task, *shared) if learner == "ppo" else ReplayCourse(entry, *shared)
+        )
+
+    def _load(self, state: Mapping[str, Any]) -> None:
+        """Into a new course, so that a state that does not fit spoils nothing."""
+        self._start(state["learner_name"])
+        self._rows, budget = [dict(row) for row in state["rows"]], self._course.budget
+        budget.steps, budget.begun = state["steps"], state["episodes_begun"]
+        budget.episodes = len(self._rows)
+        try:
+            self._course.load_state_dict(state)
+        finally:
+            self.close()
+        self._rng.bit_generator.state = state["rng"]
+
+    def _row(self, outcome: Outcome) -> Row:
+        """The first column counts the budget, and the second is the one to judge the run by."""
+        episode = {"episode": len(self._rows) + 1}
+        row = {"return": outcome.totals[0], "length": outcome.length}
+        return episode | row if self.steps is None else {"step": outcome.step} | row | episode
 
 
 def train(
@@ -151,6 +182,8 @@ def train(
     episodes: int | None = None,
     preset: str = "default",
     settings: Mapping[str, Any] | TrainingSettings | None = None,
+    *,
+    steps: int | None = None,
 ) -> Run:
     """Train a policy.
 
@@ -158,12 +191,16 @@ def train(
         task: A name in `TASKS`, or a `Task`.
         method: A name in `METHODS`.
         solver: For BARFI: a name, a mapping or a settings object, as in `bilevel`. The preset
-            fills in what a name or a mapping leaves out. `neumann` if left out.
-        episodes: The paper's budget for a built-in task if left out, and 500 for any other.
+            fills in what a name or a mapping leaves out, and chooses one if there is none.
+        seed: Decides all that is random in the run.
+        episodes: A budget of episodes. With neither budget, a built-in task plays the paper's
+            number and any other 500.
         preset: `default`, or `paper` for the published method and settings.
         settings: Changes to the preset: see `TrainingSettings`.
+        steps: A budget of environment steps, in place of `episodes`. PPO keeps to it exactly, but
+            for a vector environment's last step. The replay learner finishes its last episode.
     """
-    training = Training(task, method, solver, seed, episodes, preset, settings)
+    training = Training(task, method, solver, seed, episodes, preset, settings, steps=steps)
     while not training.done:
         training.advance()
     return training.result()

@@ -22,13 +22,14 @@ FORBIDDEN = {
 ROOMS = {
     "rl_tasks": [
         "cli experiment",
-        "training run presets catalogue",
+        "training states run wrapping presets catalogue",
+        "courses",
         "barfi",
         "learners",
         "environments",
         "experience",
-        "policies features",
-        "task settings",
+        "models policies features",
+        "task settings spaces",
     ],
     "bilevel": [
         "__main__ commands",

@@ -1,20 +1,26 @@
 """The source of fresh episodes for one run."""
 
 from collections.abc import Sequence
+from copy import copy, deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
+from gymnasium.vector import VectorEnv
 
 from bilevel import ProblemError
+from rl_tasks.experience import statistics
 from rl_tasks.experience.entry import Entry
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.experience.rollouts import stored, through_gymnasium
+from rl_tasks.experience.statistics import Statistics
 from rl_tasks.features import Array, features_for
+from rl_tasks.models.actor import check_outputs
 from rl_tasks.policies import Policy, new_policy
 from rl_tasks.settings import TrainingSettings
-from rl_tasks.task import Env, time_limit
+from rl_tasks.task import Env, spaces_of, time_limit
 
 
 class Collector:
@@ -22,11 +28,42 @@ class Collector:
 
     def __init__(self, entry: Entry, env: Env, settings: TrainingSettings) -> None:
         self.entry, self.task, self.aux_scale = entry, entry.task, settings.aux_scale
-        self.env, self.limit = env, time_limit(env)
-        space = self.env.observation_space
-        self.features = entry.features() if entry.features else features_for(space)
+        _require_plain(env)
+        self._env: Env | None = env
+        self._statistics: Statistics = {}
+        self._frozen, self.space, self.limit = False, env.observation_space, time_limit(env)
+        self.features = entry.features() if entry.features else features_for(self.space)
         fast = entry.fast_rollout if settings.compiled else None
         self._rollout = fast or partial(through_gymnasium, self.task)
+
+    @property
+    def env(self) -> Env:
+        if self._env is None:
+            self._env = self.task.make_env()
+            statistics.write(self._env, self._statistics, frozen=self._frozen)
+        return self._env
+
+    @property
+    def statistics(self) -> Statistics:
+        return self._statistics if self._env is None else statistics.read(self._env)
+
+    @statistics.setter
+    def statistics(self, saved: Statistics) -> None:
+        self._statistics = saved
+        if self._env is not None:
+            statistics.write(self._env, saved)
+
+    def close(self) -> None:
+        if (env := self._env) is not None:
+            self._statistics, self._env = self.statistics, None
+            env.close()
+
+    def apart(self) -> "Collector":
+        """A copy with an environment of its own, whose statistics are fixed."""
+        other = copy(self)
+        other._env, other._statistics, other._frozen = None, self.statistics, True
+        other.features = deepcopy(self.features)
+        return other
 
     def new_policy(self) -> Policy:
         entry, own = self.entry, self.task.policy
@@ -34,7 +71,8 @@ class Collector:
             self.env.action_space, self.features.size, entry.hidden, entry.action_std, own
         )
         if own is not None:
-            self._check_network(policy)
+            observations = stored(self.space, [self.env.reset(seed=0)[0]] * 2)
+            check_outputs(policy.network, torch.from_numpy(observations), policy.outputs)
         return policy
 
     def play(self, policy: Policy, count: int, rng: np.random.Generator) -> list[Episode]:
@@ -74,17 +112,13 @@ class Collector:
             episode.log_prob = policy(self.batch([episode]))[0].numpy().copy()
         return episode
 
-    def _check_network(self, policy: Policy) -> None:
-        space = self.env.observation_space
-        observations = torch.from_numpy(stored(space, [self.env.reset(seed=0)[0]] * 2))
-        wanted = (
-            f"policy must map observations of shape {tuple(observations.shape)} and type "
-            f"{observations.dtype} to a tensor of shape {(2, policy.outputs)}"
+
+def _require_plain(env: Env) -> None:
+    plain = all(isinstance(space, spaces.Box | spaces.Discrete) for space in spaces_of(env))
+    if isinstance(env, VectorEnv) or not plain:
+        env.close()
+        raise ProblemError(
+            "The replay learner takes one environment with Box or Discrete spaces, not "
+            f"{env} with {' and '.join(map(str, spaces_of(env)))}. Use PPO: the method barfi, "
+            "ppo-naive or ppo-primary, with none of the replay learner's settings."
         )
-        try:
-            outputs = policy.network(observations)
-        except (RuntimeError, TypeError, IndexError) as error:
-            raise ProblemError(f"{wanted}, but it raised: {error}") from error
-        found = tuple(outputs.shape) if torch.is_tensor(outputs) else type(outputs).__name__
-        if found != (2, policy.outputs):
-            raise ProblemError(f"{wanted}, not {found}.")

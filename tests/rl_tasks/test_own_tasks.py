@@ -195,12 +195,14 @@ def test_the_policy_and_the_reward_can_be_pickled():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"env": "Blackjack-v1"}, "observation space .* not supported"),
-        ({"env": lambda: AnySpaces(spaces.Discrete(2), spaces.MultiBinary(2))}, "action space"),
+        (
+            {"env": lambda: AnySpaces(spaces.Dict(note=spaces.Text(3)), spaces.Discrete(2))},
+            r"observation space\['note'\], a Text, is not supported",
+        ),
+        ({"env": lambda: AnySpaces(spaces.Discrete(2), spaces.Text(2))}, "action space"),
         ({"env": Counter}, "no time limit"),
         ({"env": "CartPol-v1"}, "cannot make"),
         ({"env": Counter()}, "function that makes"),
-        ({"env": lambda: gymnasium.make_vec("CartPole-v1", 2)}, "Vector environments"),
         (
             {"env": lambda: Counter(np.nan), "max_steps": 9},
             "The environment returned the reward nan",

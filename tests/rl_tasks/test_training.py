@@ -132,7 +132,11 @@ def test_old_episodes_drop_their_features_and_the_run_is_the_same(monkeypatch):
     training = rl_tasks.Training("cartpole-aligned", episodes=14, settings=SHORT)
     assert finish(training).history == expected.history
     assert (
-        sum("features" in vars(episode) for episode in training._learner.parts.replay.episodes) == 3
+        sum(
+            "features" in vars(episode)
+            for episode in training._course.learner.parts.replay.episodes
+        )
+        == 3
     )
 
 
@@ -150,7 +154,7 @@ def test_a_wrong_state_is_refused_and_the_run_is_kept():
         training.advance()
     del early["learner"]["trainer"]
     for state, cause in [
-        ({"version": 2}, "version"),
+        ({"version": 3}, "version"),
         (rl_tasks.Training("cartpole-aligned").state_dict(), "cartpole-aligned"),
         (early, "does not fit"),
     ]:

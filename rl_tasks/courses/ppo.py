@@ -1,0 +1,85 @@
+"""A run of PPO, on a fixed reward or under BARFI."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+import bilevel
+from rl_tasks.courses.base import Course, Finished, Learned
+from rl_tasks.experience.arena import Arena
+from rl_tasks.experience.budget import Budget
+from rl_tasks.experience.statistics import Statistics
+from rl_tasks.experience.steps import Outcome
+from rl_tasks.learners.fixed_reward import FixedReward
+from rl_tasks.models.trained import NeuralPolicy
+from rl_tasks.settings import TrainingSettings
+from rl_tasks.task import Task
+
+PPO_METHODS = ("ppo-naive", "ppo-primary")
+
+
+class PpoCourse(Course):
+    def __init__(
+        self,
+        task: Task,
+        method: str,
+        settings: TrainingSettings,
+        solver: Any,
+        budget: Budget,
+        rng: np.random.Generator,
+    ) -> None:
+        self.budget, self._pools = budget, ThreadpoolController()
+        task = replace(task, aux_reward=None) if method == "ppo-primary" else task
+        self.arena = Arena(task, settings, budget, rng)
+        with self._on_one_thread():
+            self.learner: Any = FixedReward(self.arena, settings, rng)
+
+    def advance(self) -> Finished:
+        with self._on_one_thread():
+            return self.learner.advance()
+
+    def problem(self) -> bilevel.Problem:
+        return self.learner.problem()
+
+    def learned(self) -> Learned:
+        learner, statistics = self.learner, self.learner.fleet.lanes.statistics()
+        policy = NeuralPolicy(
+            *deepcopy((learner.agent.actor, learner.agent.normaliser)), statistics
+        )
+        play = partial(_play, self.arena, policy, statistics)
+        if isinstance(learner, FixedReward):
+            return Learned(self.arena.task, policy, statistics, play)
+        reward, report = learner.learned_reward(), learner.explain()
+        return Learned(self.arena.task, policy, statistics, play, reward, lambda trust: report)
+
+    def close(self) -> None:
+        self.arena.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"learner": self.learner.state_dict()}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.learner.load_state_dict(state["learner"])
+
+    def _on_one_thread(self) -> Any:
+        """NumPy's products are too small here to gain from threads. PyTorch keeps its own."""
+        return self._pools.limit(limits=1, user_api="blas")
+
+
+def _play(
+    arena: Arena, policy: NeuralPolicy, frozen: Statistics, episodes: int, rng: np.random.Generator
+) -> list[float]:
+    arena = arena.apart(Budget(episode_limit=episodes), rng)
+    fleet = arena.new_fleet(episodes, frozen)
+    outcomes: list[Outcome] = []
+    try:
+        while not arena.budget.done:
+            outcomes += fleet.collect(policy.outputs, policy.log_std, 1024).finished
+    finally:
+        arena.close()
+    return [outcome.totals[0] for outcome in sorted(outcomes)]

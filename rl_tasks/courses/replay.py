@@ -1,0 +1,115 @@
+"""A run of the replay learner, which plays whole episodes: BARFI, REINFORCE or actor-critic."""
+
+import math
+from collections.abc import Mapping
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import bilevel
+from rl_tasks.barfi.cycle import Barfi
+from rl_tasks.courses.base import Course, Finished, Learned
+from rl_tasks.courses.replay_results import LearnedReward, TrainedPolicy, explain
+from rl_tasks.experience.budget import Budget
+from rl_tasks.experience.collector import Collector
+from rl_tasks.experience.entry import Entry
+from rl_tasks.experience.episodes import Episode
+from rl_tasks.experience.steps import Outcome
+from rl_tasks.learners import shaping
+from rl_tasks.learners.policy_gradient import PolicyGradient
+from rl_tasks.policies import Policy
+from rl_tasks.settings import TrainingSettings
+
+BASELINES = {
+    "reinforce-naive": (shaping.naive, False),
+    "reinforce-potential": (shaping.potential, False),
+    "reinforce-primary": (shaping.primary, False),
+    "actor-critic-naive": (shaping.naive, True),
+    "actor-critic-potential": (shaping.potential, True),
+}
+"""Each with its mix of the rewards, and whether it has a critic."""
+
+
+class ReplayCourse(Course):
+    def __init__(
+        self,
+        entry: Entry,
+        method: str,
+        settings: TrainingSettings,
+        solver: Any,
+        budget: Budget,
+        rng: np.random.Generator,
+    ) -> None:
+        self.budget = budget
+        self.learner: Any
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+            self._collector = collector = Collector(entry, entry.task.make_env(), settings)
+            try:
+                if method == "barfi":
+                    self.learner = Barfi(collector, settings, solver, rng)
+                else:
+                    mix, critic = BASELINES[method]
+                    lr = settings.actor_critic_lr if critic else settings.reinforce_lr
+                    self.learner = PolicyGradient(collector, settings, rng, mix, lr, critic)
+            except BaseException:
+                collector.close()
+                raise
+
+    def advance(self) -> Finished:
+        budget, finished = self.budget, []
+        if budget.episode_limit is None:
+            at_most = math.ceil(budget.steps_left / self._collector.limit)
+        else:
+            at_most = budget.episode_limit - budget.episodes
+        for episode, beliefs in self.learner.advance(at_most):
+            budget.steps, budget.episodes = budget.steps + len(episode), budget.episodes + 1
+            outcome = Outcome(budget.episodes, [_return_of(episode)], len(episode), budget.steps)
+            finished.append((outcome, beliefs))
+        return finished
+
+    def problem(self) -> bilevel.Problem:
+        return self.learner.problem()
+
+    def learned(self) -> Learned:
+        collector, policy = self._collector.apart(), deepcopy(self.learner.policy)
+        features, space, statistics = collector.features, collector.space, collector.statistics
+        trained = TrainedPolicy(policy, features, space, statistics)
+        play = partial(_play, collector, policy)
+        if self.learner.alignment is None:
+            return Learned(collector.task, trained, statistics, play)
+        reward = LearnedReward(
+            deepcopy(self.learner.alignment), features, space, collector.aux_scale
+        )
+        return Learned(collector.task, trained, statistics, play, reward, partial(explain, reward))
+
+    def close(self) -> None:
+        self._collector.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "features": self._collector.state_dict(),
+            "statistics": self._collector.statistics,
+            "learner": self.learner.state_dict(),
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._collector.load_state_dict(state["features"])
+        self._collector.statistics = state["statistics"]
+        self.learner.load_state_dict(state["learner"])
+
+
+def _return_of(episode: Episode) -> float:
+    return math.fsum(episode.primary.tolist())
+
+
+def _play(
+    collector: Collector, policy: Policy, episodes: int, rng: np.random.Generator
+) -> list[float]:
+    try:
+        return [_return_of(collector.play(policy, 1, rng)[0]) for _ in range(episodes)]
+    finally:
+        collector.close()

@@ -1,0 +1,70 @@
+"""What all the agents of one run share: the task, its spaces and the budget."""
+
+from copy import copy
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from rl_tasks.experience.budget import Budget
+from rl_tasks.experience.fleet import Fleet
+from rl_tasks.experience.lanes import Copies
+from rl_tasks.experience.rollouts import Scorer
+from rl_tasks.experience.statistics import Statistics
+from rl_tasks.experience.vector_lanes import VectorLanes
+from rl_tasks.models.actions import Actions
+from rl_tasks.models.observations import Observations
+from rl_tasks.settings import TrainingSettings
+from rl_tasks.task import Task, spaces_of
+
+EPISODES_A_LANE, STEPS_A_LANE = 16, 2048
+"""A small budget gets fewer lanes, so that each has this much and its episodes show progress."""
+
+
+class Arena:
+    def __init__(
+        self, task: Task, settings: TrainingSettings, budget: Budget, rng: np.random.Generator
+    ) -> None:
+        self.task, self.settings, self.budget, self.rng = task, settings, budget, rng
+        self._fleets: list[Fleet] = []
+        env = task.make_env()
+        try:
+            observation_space, action_space = spaces_of(env)
+            self.observations, self.actions = Observations(observation_space), Actions(action_space)
+            self._vector = env.num_envs if isinstance(env, VectorEnv) else 0
+            self._has_copies = False
+            if not self._vector:
+                with task.make_env() as another:
+                    self._has_copies = another.unwrapped is not env.unwrapped
+        finally:
+            env.close()
+
+    def new_fleet(self, lanes: int | None = None, frozen: Statistics | None = None) -> Fleet:
+        """Its environments are made when it first plays. `frozen` fixes their statistics."""
+        budget, task = self.budget, self.task
+        room = (budget.step_limit or 0) // STEPS_A_LANE + (
+            budget.episode_limit or 0
+        ) // EPISODES_A_LANE
+        size = min(self.settings.envs, lanes or room or 1) if self._has_copies else 1
+        kind = VectorLanes if self._vector else Copies
+        fleet = Fleet(
+            kind(task, self.actions, self._vector or size, frozen),
+            self.observations,
+            self.actions,
+            Scorer(task),
+            self.settings.aux_scale,
+            budget,
+            self.rng,
+        )
+        self._fleets.append(fleet)
+        return fleet
+
+    def apart(self, budget: Budget, rng: np.random.Generator) -> "Arena":
+        """The same task, for play that leaves the run alone."""
+        arena = copy(self)
+        arena.budget, arena.rng, arena._fleets = budget, rng, []
+        return arena
+
+    def close(self) -> None:
+        """Close every environment. A fleet that plays again continues where it was."""
+        for fleet in self._fleets:
+            fleet.lanes.close()

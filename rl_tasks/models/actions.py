@@ -1,0 +1,186 @@
+"""An action space as a product of heads: between a network's outputs and the environment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from bilevel import ProblemError
+from rl_tasks.features import Array
+from rl_tasks.models.heads import Bernoulli, Categorical, Gaussian, Head, Pull
+from rl_tasks.spaces import assemble, parts_of, spans
+
+
+class Actions:
+    """Outputs and actions have a column for each step. A choice counts from 0."""
+
+    def __init__(self, space: spaces.Space[Any]) -> None:
+        self.space = space
+        self._parts = [part for _, part in parts_of(space)]
+        groups = [_heads_for(part) for part in self._parts]
+        heads = [head for group in groups for head in group]
+        outputs, widths = [head.outputs for head in heads], [head.width for head in heads]
+        self.outputs, self.width = sum(outputs), sum(widths)
+        self.heads = list(zip(heads, spans(outputs), spans(widths), strict=True))
+        """Each with its rows among the outputs, and among the actions."""
+        self._spans = spans([sum(head.width for head in group) for group in groups])
+        self._frames = [_frame_of(part) for part in self._parts]
+        self.bounded = np.concatenate(
+            [
+                _bounded(part) if isinstance(part, spaces.Box) else [False] * spaces.flatdim(part)
+                for part in self._parts
+            ]
+        )
+        """Which outputs are the means of actions with two bounds."""
+
+    def sample(self, outputs: Array, log_std: Array, rng: np.random.Generator | None) -> Array:
+        actions = np.empty((self.width, outputs.shape[1]), np.float32)
+        for head, rows, own in self.heads:
+            actions[own] = head.sample(outputs[rows], log_std[rows], rng)
+        return actions
+
+    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Pull]:
+        """As `Head.score`, for the whole action."""
+        scores = [
+            head.score(outputs[rows], log_std[rows], actions[own]) for head, rows, own in self.heads
+        ]
+        if len(scores) == 1:
+            return scores[0]
+
+        def pull(weights: Array, bonus: float) -> tuple[Array, Array]:
+            by_outputs, by_spread = np.empty_like(outputs), np.zeros_like(log_std[:, 0])
+            for (_, rows, _), (_, part) in zip(self.heads, scores, strict=True):
+                by_outputs[rows], spread = part(weights, bonus)
+                by_spread[rows] = 0 if spread is None else spread
+            return by_outputs, by_spread
+
+        return np.sum([log_prob for log_prob, _ in scores], axis=0), pull
+
+    def towards_mask(self, outputs: Array, masked: Array) -> Array:
+        """The gradient, in forbidden choices' logits, of the log-probability of obeying a mask."""
+        gradient = np.zeros_like(outputs)
+        for head, rows, _ in self.heads:
+            if isinstance(head, Categorical):
+                odds = np.exp(outputs[rows] - outputs[rows].max(0))
+                gradient[rows] = -odds / odds.sum(0) * (masked[rows] < outputs[rows])
+        return gradient
+
+    def for_env(self, actions: Array) -> list[Any]:
+        """Each row of `actions` as a member of the action space."""
+        members = [
+            _members(part, actions[:, span] * scale + origin)
+            for part, span, (origin, scale) in zip(
+                self._parts, self._spans, self._frames, strict=True
+            )
+        ]
+        if self._parts[0] is self.space:
+            return members[0]
+        return [assemble(self.space, iter(values)) for values in zip(*members, strict=True)]
+
+    def offsets(self, mask: Any) -> Array:
+        """What to add to the outputs for a mask: flat, or nested as `space.sample` takes it."""
+        flat = _flattened(self.space, mask)
+        if len(flat) != self.outputs:
+            raise ProblemError(
+                f'info["action_mask"] has {len(flat)} entries, and the action space {self.space} '
+                f"needs {self.outputs}: one for each choice, which is 1 if it is allowed."
+            )
+        return np.concatenate([head.offsets(flat[rows]) for head, rows, _ in self.heads])
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A policy's distribution at each of several steps, in PyTorch."""
+
+    actions: Actions
+    outputs: Tensor
+    log_std: Tensor
+
+    def log_prob(self, actions: Tensor) -> Tensor:
+        """`actions` has a row for each step."""
+        return _total(
+            [
+                head.log_prob(self.outputs[rows], self.log_std[rows], actions.T[own])
+                for head, rows, own in self.actions.heads
+            ]
+        )
+
+    def entropy(self) -> Tensor:
+        heads = self.actions.heads
+        return _total([head.entropy(*self._of(rows)) for head, rows, _ in heads])
+
+    def kl(self, other: Self) -> Tensor:
+        """KL(self ‖ other) at each step."""
+        heads = self.actions.heads
+        return _total([head.kl(*self._of(rows), *other._of(rows)) for head, rows, _ in heads])
+
+    def detach(self) -> "Distribution":
+        return Distribution(self.actions, self.outputs.detach(), self.log_std.detach())
+
+    def _of(self, rows: slice) -> tuple[Tensor, Tensor]:
+        return self.outputs[rows], self.log_std[rows]
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return terms[0] if len(terms) == 1 else torch.stack(terms).sum(0)
+
+
+def _heads_for(part: Any) -> list[Head]:
+    if isinstance(part, spaces.Discrete):
+        return [Categorical(int(part.n))]
+    if isinstance(part, spaces.MultiDiscrete):
+        return [Categorical(int(choices)) for choices in part.nvec.ravel()]
+    kind = Bernoulli if isinstance(part, spaces.MultiBinary) else Gaussian
+    return [kind(spaces.flatdim(part))]
+
+
+def _bounded(box: spaces.Box) -> Array:
+    """Gymnasium often writes "unbounded" as the largest number of the type."""
+    largest = 1e30 if np.issubdtype(box.dtype, np.floating) else 2.0**62
+    return np.maximum(abs(box.low.astype(float)), abs(box.high.astype(float))).ravel() < largest
+
+
+def _frame_of(part: Any) -> tuple[Array, Array]:
+    """The origin and the scale that take a head's actions to the space's."""
+    if not isinstance(part, spaces.Box):
+        return np.ravel(getattr(part, "start", 0)).astype(float), np.ones(1)
+    low, high, bounded = (
+        part.low.ravel().astype(float),
+        part.high.ravel().astype(float),
+        _bounded(part),
+    )
+    # Half-bounded actions start inside their bound, or nearly all would be clipped to it.
+    inside = np.clip(0, low + 1, high - 1)
+    low, high = np.where(bounded, low, inside - 1), np.where(bounded, high, inside + 1)
+    return (high + low) / 2, (high - low) / 2
+
+
+def _members(part: Any, values: Array) -> list[Any]:
+    if isinstance(part, spaces.Discrete):
+        return values[:, 0].astype(np.int64).tolist()
+    values = values.reshape(len(values), *part.shape)
+    if isinstance(part, spaces.Box):
+        values = values if np.issubdtype(part.dtype, np.floating) else np.rint(values)
+        values = np.minimum(np.maximum(values, part.low), part.high)
+    values = values.astype(part.dtype)
+    return list(values) if part.shape else [np.asarray(value) for value in values]
+
+
+def _flattened(space: Any, mask: Any) -> Array:
+    if mask is None:
+        free = [2 if isinstance(part, spaces.MultiBinary) else 1 for _, part in parts_of(space)]
+        return np.repeat(free, [spaces.flatdim(part) for _, part in parts_of(space)])
+    if isinstance(space, spaces.Dict) and isinstance(mask, Mapping):
+        return np.concatenate(
+            [_flattened(part, mask.get(key)) for key, part in space.spaces.items()]
+        )
+    if isinstance(mask, tuple | list) and not all(map(np.isscalar, mask)):
+        fits = isinstance(space, spaces.Tuple | spaces.MultiDiscrete) and len(space) == len(mask)
+        return np.concatenate(
+            [_flattened(space[at] if fits else None, part) for at, part in enumerate(mask)]
+        )
+    return np.ravel(mask)

@@ -1,0 +1,108 @@
+"""A network's forward and backward pass on NumPy arrays.
+
+At PPO's sizes PyTorch spends longer on dispatch and on autograd than on arithmetic, so the
+built-in perceptron has its passes written out.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rl_tasks.features import Array
+from rl_tasks.models.networks import Perceptron
+
+
+class Passes:
+    """Any network, through autograd. It moves the module's trained parameters into one array.
+
+    Inputs have a row for each step, and outputs a column.
+    """
+
+    CHUNK = 512
+    """The most steps in one call without a gradient, which bounds a CNN's memory."""
+
+    def __init__(self, module: nn.Module, function: Callable[[Tensor], Tensor]) -> None:
+        self._function = function
+        self._trained = [value for value in module.parameters() if value.requires_grad]
+        self.values = np.empty(sum(value.numel() for value in self._trained), np.float32)
+        self.gradient = np.zeros_like(self.values)
+        self._gradients: dict[Tensor, Array] = {}
+        start = 0
+        for value in self._trained:
+            span, shape = slice(start, start := start + value.numel()), tuple(value.shape)
+            self.values[span] = value.numpy(force=True).ravel()
+            value.data = torch.from_numpy(self.values[span].reshape(shape))
+            self._gradients[value] = self.gradient[span].reshape(shape)
+
+    def gradient_of(self, parameter: Tensor) -> Array:
+        """Its part of `gradient`, to read or write."""
+        return self._gradients[parameter]
+
+    @torch.no_grad()
+    def __call__(self, inputs: Array) -> Array:
+        chunks = torch.from_numpy(inputs).split(self.CHUNK)
+        return np.concatenate([self._function(chunk).numpy() for chunk in chunks]).T
+
+    def forward(self, inputs: Array) -> Array:
+        """The outputs, with all kept that `backward` needs."""
+        with torch.enable_grad():
+            self._outputs = self._function(torch.from_numpy(inputs))
+        return self._outputs.numpy(force=True).T
+
+    def backward(self, by_outputs: Array) -> None:
+        """Fill `gradient`, given the gradient in the outputs of the last `forward`."""
+        outputs = vars(self).pop("_outputs")
+        if outputs.requires_grad:
+            pulled = torch.from_numpy(by_outputs.T)
+            found = torch.autograd.grad(outputs, self._trained, pulled, materialize_grads=True)
+            for value, gradient in zip(self._trained, found, strict=True):
+                self._gradients[value][...] = gradient.numpy()
+
+
+class PerceptronPasses(Passes):
+    def __init__(self, module: nn.Module, network: Perceptron) -> None:
+        super().__init__(module, network)
+        layers = [layer for layer in network if isinstance(layer, nn.Linear)]
+        self._layers = [
+            (a.weight.detach().numpy(), a.bias.detach().numpy()[:, None]) for a in layers
+        ]
+        self._slopes = [(self.gradient_of(a.weight), self.gradient_of(a.bias)) for a in layers]
+
+    def __call__(self, inputs: Array) -> Array:
+        return self._activations(inputs)[-1]
+
+    def forward(self, inputs: Array) -> Array:
+        *self._kept, outputs = self._activations(inputs)
+        return outputs
+
+    def backward(self, by_outputs: Array) -> None:
+        pulled, ones = by_outputs, np.ones(by_outputs.shape[1], np.float32)
+        for depth in reversed(range(len(self._layers))):
+            below, (by_weight, by_bias) = self._kept[depth], self._slopes[depth]
+            np.dot(pulled, below.T, out=by_weight)
+            np.dot(pulled, ones, out=by_bias)
+            if depth:
+                pulled = np.dot(self._layers[depth][0].T, pulled)
+                below *= below
+                pulled *= np.subtract(1, below, out=below)  # the slope of tanh
+
+    def _activations(self, inputs: Array) -> list[Array]:
+        layers = [inputs.T]
+        for weight, bias in self._layers:
+            values = np.dot(weight, layers[-1])
+            values += bias
+            layers.append(
+                np.tanh(values, out=values) if len(layers) < len(self._layers) else values
+            )
+        return layers
+
+
+def passes_for(
+    module: nn.Module, network: nn.Module, function: Callable[[Tensor], Tensor]
+) -> Passes:
+    """`function` runs `network`, whose parameters are among those of `module`."""
+    if isinstance(network, Perceptron):
+        return PerceptronPasses(module, network)
+    return Passes(module, function)
