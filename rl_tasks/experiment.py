@@ -15,7 +15,7 @@ from bilevel.storage.checkpoints import load_checkpoint
 from bilevel.storage.folder import CONFIG
 from rl_tasks.catalogue import TASKS
 from rl_tasks.run import Row, Run
-from rl_tasks.settings import TrainingSettings
+from rl_tasks.settings import OWN_SETTINGS, TrainingSettings
 from rl_tasks.task import Task
 from rl_tasks.training import METHODS, Training
 
@@ -80,6 +80,14 @@ class TrainingConfig(Experiment):
         training = self.start()
         keys = ("episodes", "settings", "solver")
         return self.model_copy(update={key: getattr(training, key) for key in keys})
+
+    def identity(self) -> dict[str, Any]:
+        """A run of the replay learner is the same run, whether or not its config knew of PPO."""
+        identity = super().identity()
+        if identity.get("settings.learner") == "ppo":
+            return identity
+        unread = {f"settings.{name}" for name in ("learner", *OWN_SETTINGS["ppo"])}
+        return {key: value for key, value in identity.items() if key not in unread}
 
 
 class TrainingJob(Job):

@@ -22,7 +22,7 @@ FORBIDDEN = {
 ROOMS = {
     "rl_tasks": [
         "cli experiment",
-        "training states run wrapping presets catalogue",
+        "training states run rewards wrapping presets catalogue",
         "courses",
         "barfi",
         "learners",

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import bilevel
-from rl_tasks.barfi.cycle import Barfi
+from rl_tasks.barfi.replay.cycle import Barfi
 from rl_tasks.courses.base import Course, Finished, Learned
 from rl_tasks.courses.replay_results import LearnedReward, TrainedPolicy, explain
 from rl_tasks.experience.budget import Budget

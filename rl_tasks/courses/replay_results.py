@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from bilevel import ConfigError
-from rl_tasks.barfi.rewards import Alignment
+from rl_tasks.barfi.replay.rewards import Alignment
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.experience.rollouts import stored
 from rl_tasks.experience.statistics import Statistics
