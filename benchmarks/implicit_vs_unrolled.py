@@ -1,5 +1,6 @@
 """Time, memory and accuracy of BARFI's outer step under each solver, as the inner steps grow."""
 
+import contextlib
 import json
 import sys
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from typing import Annotated, Any
 import measure
 import typer
 from cost_study.display import print_tables, save_plot
+from cost_study.headline import save_headline
 from cost_study.study import Row, Study
 from rich.console import Console
 from rich.progress import track
@@ -44,9 +46,16 @@ def main(
     repeats: Annotated[int | None, typer.Option(min=1, show_default=str(REPEATS))] = None,
     threads: Annotated[int, typer.Option(min=1, help="For PyTorch.")] = 1,
     out: Annotated[Path, typer.Option(file_okay=False)] = Path("out/implicit_vs_unrolled"),
+    redraw: Annotated[
+        Path | None,
+        typer.Option(exists=True, dir_okay=False, help="Plot this results.json. Measure nothing."),
+    ] = None,
 ) -> None:
-    """Compare the solvers on real rollouts. Prints tables, and writes results.json and a plot."""
+    """Compare the solvers on real rollouts. Prints tables, and writes results.json and plots."""
     try:
+        if redraw:
+            print(f"Wrote {draw(_saved_rows(redraw), out)} to {out}")
+            return
         given = bilevel.load_config(config or {})
         solver = given.solver if config else None
         steps = inner_steps or given.inner_steps or (QUICK_INNER_STEPS if quick else INNER_STEPS)
@@ -82,10 +91,29 @@ def run(study: Study, out: Path) -> list[Row]:
         rows += group
         (out / "results.part").write_text(json.dumps(results, indent=1), encoding="utf-8")
         (out / "results.part").replace(out / "results.json")
-    save_plot(rows, out / "implicit_vs_unrolled.png")
+    plots = draw(rows, out)
     print_tables(rows)
-    print(f"{measure.describe(machine)}\nWrote results.json and implicit_vs_unrolled.png to {out}")
+    print(f"{measure.describe(machine)}\nWrote results.json, {plots} to {out}")
     return rows
+
+
+def draw(rows: list[Row], out: Path) -> str:
+    """Save both plots, and return their names."""
+    out.mkdir(parents=True, exist_ok=True)
+    plots = {"memory_and_time.png": save_headline, "implicit_vs_unrolled.png": save_plot}
+    for name, save in plots.items():
+        save(rows, out / name)
+    return " and ".join(plots)
+
+
+def _saved_rows(path: Path) -> list[Row]:
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        results = json.loads(path.read_text(encoding="utf-8"))
+        if results["version"] == RESULTS_VERSION and results["rows"]:
+            return results["rows"]
+    raise bilevel.ConfigError(
+        f"--redraw: {path} is not a results.json of this benchmark, of version {RESULTS_VERSION}."
+    )
 
 
 def _with_progress(study: Study) -> Iterable[list[Row]]:

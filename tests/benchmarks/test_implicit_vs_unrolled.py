@@ -7,7 +7,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 import typer
-from cost_study import cases
+from cost_study import cases, headline
 from cost_study.study import Study, agreement
 from typer.testing import CliRunner
 
@@ -51,7 +51,7 @@ def column(finished, solver, key):
     return [row[key] for row in finished[2]["rows"] if row["solver"] == solver]
 
 
-def test_it_prints_a_table_and_writes_the_results_and_a_plot(finished):
+def test_it_prints_a_table_and_writes_the_results_and_plots(finished):
     out, printed, results = finished
     assert {"torch", "gymnasium"} <= results["machine"]["versions"].keys()
     for solver in ("neumann", "unrolled", "cg"):
@@ -60,7 +60,24 @@ def test_it_prints_a_table_and_writes_the_results_and_a_plot(finished):
     for row in results["rows"]:
         assert row["task"] == TASK
         assert row["seconds"] >= row["inner_seconds"] + row["hypergradient_seconds"] > 0
-    assert matplotlib.image.imread(out / "implicit_vs_unrolled.png").std() > 0.05
+    for plot in ("implicit_vs_unrolled.png", "memory_and_time.png"):
+        assert matplotlib.image.imread(out / plot).std() > 0.05
+
+
+def test_published_results_are_redrawn_without_measuring(tmp_path):
+    assert command("--redraw", PUBLISHED, "--out", tmp_path).exit_code == 0
+    written = {path.name for path in tmp_path.iterdir()}
+    assert written == {"implicit_vs_unrolled.png", "memory_and_time.png"}
+
+
+def test_the_headline_has_one_task_and_one_solver_of_each_kind():
+    def chosen(rows):
+        return [{(r["task"], r["label"]) for r in line} for line in headline.choose_lines(rows)]
+
+    rows, task = json.loads(PUBLISHED.read_text())["rows"], "halfcheetah-4x"
+    assert chosen(rows) == [{(task, "unrolled")}, {(task, "cg")}]
+    assert chosen([row for row in rows if row["solver"] == "neumann"]) == [{(task, "neumann:1")}]
+    assert chosen([row | {"error": "killed"} for row in rows]) == []
 
 
 def test_the_format_is_that_of_the_published_results(finished):
@@ -130,6 +147,7 @@ def test_cases_that_fail_or_die_are_marked_and_the_others_kept(tmp_path, monkeyp
         ("--solvers", "unrolled:5", "max_iter"),
         ("--inner-steps", "0", "from 1 up"),
         ("--config", "missing.toml", "missing.toml"),
+        ("--redraw", __file__, "not a results.json"),
     ],
 )
 def test_a_mistake_is_explained_before_anything_is_written(tmp_path, option, value, advice):
