@@ -10,7 +10,7 @@ import bilevel
 from solvers import registry
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 
@@ -38,6 +38,16 @@ def test_the_readme_example_is_short_and_finds_the_features_that_matter(run):
     assert log_decay[:3].max() < log_decay[3:].median() - 1
 
 
+def test_the_tutorial_prints_what_it_says(run, capsys):
+    names = run("docs/tutorial.md")
+    step, result, weights, wrong = (names[key] for key in ("step", "result", "weights", "wrong"))
+    found = [(step.grad[wrong] > 0).float().mean(), weights[wrong].mean(), weights[~wrong].mean()]
+    found += [names["accuracy"](step.params), names["accuracy"](result.params)]
+    assert list(map(float, found)) == pytest.approx([0.9, 0.05, 0.9, 0.59, 0.94], abs=0.03)
+    in_order = "cg: converged.*The inner problem has not converged.*can be trusted"
+    assert re.match(in_order, capsys.readouterr().out, re.DOTALL)
+
+
 def test_defining_a_problem(run):
     names = run("docs/problems.md")
     assert names["step"].report.converged
@@ -51,13 +61,13 @@ def test_choosing_a_solver(run, monkeypatch, capsys):
     assert capsys.readouterr().out.startswith("richardson: converged")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_to_headings(page):
     def anchors(file):
         headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
