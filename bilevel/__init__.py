@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bilevel.solution import solve
     from bilevel.trainer import Trainer
     from solvers.curvature.products import Curvature
+    from solvers.derivatives.outputs import mark_outputs
     from solvers.errors import (
         BilevelError,
         BilevelWarning,
@@ -51,6 +52,7 @@ __all__ = [
     "check",
     "hypergradient",
     "load_config",
+    "mark_outputs",
     "optimize",
     "register_solver",
     "registered_solvers",
@@ -69,6 +71,7 @@ _HOMES = {
     "bilevel.solution": "solve",
     "bilevel.trainer": "Trainer",
     "solvers.curvature.products": "Curvature",
+    "solvers.derivatives.outputs": "mark_outputs",
     "solvers.errors": "BilevelError BilevelWarning ConfigError NonFiniteError ProblemError",
     "solvers.linear": "LinearSolution LinearSolver",
     "solvers.registry": "register_solver registered_solvers resolve_solver",

@@ -2,14 +2,21 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 Show = Callable[[int, str], None]
 """Takes how much is done, and a note."""
+
+LONG = 5.0
+"""Seconds after which a solve starts to show its progress."""
+
+_hidden = ContextVar("hidden", default=False)
 
 
 def notify(message: str) -> None:
@@ -23,7 +30,11 @@ def progress(
     """A log gets so many evenly spaced lines, and more if they are over a minute apart."""
     console = Console(stderr=True)
     if hidden:
-        yield lambda *_: None
+        token = _hidden.set(True)
+        try:
+            yield lambda *_: None
+        finally:
+            _hidden.reset(token)
     elif sys.stderr.isatty() or console.is_jupyter:
         with Progress(
             unit,
@@ -50,3 +61,18 @@ def _logged(unit: str, total: int, last: int, lines: int) -> Show:
             last, shown_at = done, time.monotonic()
 
     return show
+
+
+class Ticker:
+    """Plain lines about the passes of one solve, ever further apart. They suit a log and a bar."""
+
+    def __init__(self) -> None:
+        self._started, self._due, self._passes = time.monotonic(), LONG, 0
+
+    def follow(self, batches: Iterable[Any], task: str, length: int) -> Iterator[Any]:
+        self._passes += 1
+        for number, batch in enumerate(batches, 1):
+            if (seconds := time.monotonic() - self._started) >= self._due and not _hidden.get():
+                notify(f"pass {self._passes} ({task}), batch {number}/{length}, {seconds:.0f} s")
+                self._due = seconds + min(seconds, 60)
+            yield batch

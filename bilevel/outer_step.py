@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding, State
-from bilevel.door.level import Metrics, Sample
+from bilevel.door.binding import Binding
+from bilevel.door.level import Sample
+from bilevel.door.outer_loss import OuterLoss
 from bilevel.door.randomness import replaying, torch_state
+from bilevel.door.state import State
 from solvers.base import Pullback, Solver, make_report
-from solvers.derivatives.autodiff import grad, graph_leaves
+from solvers.derivatives.autodiff import graph_leaves
 from solvers.errors import NoEffectError, ProblemError
 from solvers.report import Report, Status
 from solvers.vectors import Gradients, Tensors, add, norm, require_finite
@@ -44,27 +46,26 @@ class Derivative:
 class OuterStep:
     """Making one solves the inner problem and moves `state` there. Then it can differentiate."""
 
-    def __init__(self, binding: Binding, solver: Solver, state: State) -> None:
+    def __init__(
+        self, binding: Binding, solver: Solver, state: State, *, warm_start: bool | None = None
+    ) -> None:
+        """`warm_start` is a trainer's, and `None` for a step that no other follows."""
         self.binding, self.solver, self.state = binding, solver, state
-        started = time.perf_counter()
-        self.solution = solver.solve_inner(binding.inner_problem(state))
+        self.outer = OuterLoss(binding, state)
+        started, problem = time.perf_counter(), binding.inner_problem(state)
+        if warm_start is not None:
+            problem = replace(problem, carried=state.memory, restarts=not warm_start)
+        self.solution = solver.solve_inner(problem)
         state.params, state.moments = self.solution.params, self.solution.moments
         self._inner_seconds = time.perf_counter() - started
 
     def differentiate(self) -> Derivative:
         """Draw the outer batch, and differentiate its loss by hyper."""
-        layout, state = self.binding.layout, self.state
-        outer = self.binding.draw_outer(state)
         started = time.perf_counter()
-        params = layout.leaves(state.params)
-        (loss,), metrics, _ = outer(params)
-        remedy = "Check the outer data and hyper, and that the inner loss has a minimum."
-        value = require_finite(loss.item(), "The outer loss", remedy)
-        metrics, gradients = _as_numbers(metrics), grad(loss, [*params, *state.hyper])
-        cotangent, direct = layout.join(gradients[: len(params)]), gradients[len(params) :]
-        del loss, gradients  # free the outer graph before the solver builds its own
-        derivative = self.pull_back(cotangent, direct, started)
-        derivative.loss, derivative.metrics = value, metrics
+        found = self.solver.outer_gradient(self.solution, self.outer, self.state.memory)
+        started += self.outer.drawing_seconds
+        derivative = self.pull_back(found.cotangent, found.direct, started)
+        derivative.loss, derivative.metrics = found.loss, found.metrics
         return derivative
 
     def pull_back(self, cotangent: Tensor, direct: Gradients, started: float) -> Derivative:
@@ -166,13 +167,3 @@ def autograd_on() -> Iterator[None]:
         torch.compiler.set_stance("force_eager") if compiler_loaded else contextlib.nullcontext(),
     ):
         yield
-
-
-def _as_numbers(metrics: Metrics) -> dict[str, float]:
-    try:
-        return {
-            str(name): float(value.detach() if isinstance(value, Tensor) else value)
-            for name, value in metrics.items()
-        }
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ProblemError(f"The outer loss's metrics must be single numbers: {error}") from None

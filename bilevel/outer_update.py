@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import State
+from bilevel.door.state import State
 from bilevel.trees.structure import Structure
 from solvers.errors import ConfigError
 from solvers.inner.optimizers import Adam, FirstOrder, Moments, OptimizerSpec, resolve_optimizer

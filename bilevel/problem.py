@@ -56,9 +56,13 @@ class Problem:
     """Solve this many problems at once. Every tensor in a batch then leads with the task."""
     sharded: bool | None = None
     """Whether each rank holds a part of the data. If left out, true in a process group."""
+    curvature_loss: Callable[..., Any] | None = None
+    """A loss with the arguments of `inner`, whose Hessian implicit solvers invert in place of
+    inner's. The mixed derivative stays inner's. For the Fisher matrix, return the KL divergence
+    of the model from a detached copy of its own outputs."""
 
     def __post_init__(self) -> None:
-        for name in ("inner", "outer", "inner_start", "inner_lr"):
+        for name in ("inner", "outer", "inner_start", "inner_lr", "curvature_loss"):
             function = getattr(self, name)
             if not callable(function) and (function is not None or name == "inner"):
                 raise ProblemError(f"{name} must be a function, not {type(function).__name__}.")
@@ -94,6 +98,7 @@ class Problem:
             self,
             inner=on_device(self.inner),
             outer=self.outer and on_device(self.outer),
+            curvature_loss=self.curvature_loss and on_device(self.curvature_loss),
             params=Structure(self.params, "params").export(device=device),
             hyper=Structure(self.hyper, "hyper").export(device=device),
         )

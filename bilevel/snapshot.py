@@ -4,17 +4,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from bilevel.door.binding import State
 from bilevel.door.level import Buffers
+from bilevel.door.state import State
 from bilevel.trees.structure import map_tensors
 from solvers.errors import ConfigError
 from solvers.inner.optimizers import Moments
 from solvers.report import Report, Status
 from solvers.vectors import Layout
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,13 @@ class Snapshot:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any], hyper_names: list[str], like: State) -> Self:
         """Check that `saved` fits the problem of `like`, and take on its devices and dtypes."""
-        if (version := saved.get("version")) != VERSION:
+        if (version := saved.get("version")) not in (1, VERSION):
             raise ConfigError(
-                f"This is not a Trainer state of version {VERSION}: its version is {version!r}. "
-                "If a newer bilevel wrote it, upgrade."
+                f"This is not a Trainer state of version 1 or {VERSION}: its version is "
+                f"{version!r}. If a newer bilevel wrote it, upgrade."
             )
         try:
+            saved = _from_version_1(saved) if version == 1 else saved
             _require_same("hyper's names", sorted(saved["hyper"]), sorted(hyper_names))
             hyper = _fit("hyper", (saved["hyper"][name] for name in hyper_names), like.hyper)
             groups = zip(saved["buffers"], like.buffers, strict=True)
@@ -86,6 +88,16 @@ class Snapshot:
             return cls(state, outer_moments, saved["data"], saved["random"], warned, history)
         except (KeyError, TypeError) as error:
             raise ConfigError(f"The Trainer state is incomplete: {error}.") from None
+
+
+def _from_version_1(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """Version 2 gave solvers a stream of batches, and `auto` other rules for choosing."""
+    data = {**saved["data"], "solver": {"position": 0, "shuffle": [], "own": None}}
+    memory = dict(saved["solver_memory"])
+    if any(record["report"]["message"].startswith("auto chose") for record in saved["history"]):
+        memory["first_rules"] = torch.tensor(True)
+    positions = {name: {**position, "own_now": None} for name, position in data.items()}
+    return {**saved, "data": positions, "solver_memory": memory}
 
 
 def _require_same(what: str, found: object, wanted: object) -> None:

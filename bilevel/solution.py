@@ -12,6 +12,8 @@ from bilevel.door.binding import Binding
 from bilevel.outer_step import OuterStep, autograd_on
 from bilevel.problem import Problem
 from solvers.derivatives.autodiff import graph_leaves
+from solvers.derivatives.objective import Objective
+from solvers.derivatives.streamed import Streamed
 from solvers.errors import BilevelWarning, ProblemError
 from solvers.inner.problem import InnerSolution
 from solvers.registry import SolverSpec, resolve_solver
@@ -78,8 +80,18 @@ def _warn_of_captured_tensors(solution: InnerSolution) -> None:
         return
     params, hyper = objective.layout.leaves(solution.params), solution.problem.hyper
     arguments = set(map(id, (*params, *hyper)))
-    reached = graph_leaves([objective.function(params, hyper)])
-    if captured := [leaf for leaf in reached if id(leaf) not in arguments]:
+    captured: list[Tensor] = []
+
+    def search(batch: Objective) -> Gradients:
+        reached = graph_leaves([batch.function(params, hyper)])
+        captured[:] = captured or [leaf for leaf in reached if id(leaf) not in arguments]
+        return []
+
+    if isinstance(objective, Streamed):
+        objective.mean(search, "search for captured tensors")
+    else:
+        search(objective)
+    if captured:
         warnings.warn(
             f"The inner loss uses a tensor of shape {tuple(captured[0].shape)} that requires grad "
             "but did not come through its arguments, so no gradient will reach it through the "

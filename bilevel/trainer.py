@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding, State
+from bilevel.door.binding import Binding
 from bilevel.door.randomness import RandomStream
+from bilevel.door.state import State
 from bilevel.gradient import Hypergradient
 from bilevel.outer_step import OuterStep, autograd_on, rehearse
 from bilevel.outer_update import OuterUpdate
@@ -99,7 +100,7 @@ class Trainer:
         with self._transaction() as state:
             if not self.history:
                 rehearse(self._binding, state)
-            step = OuterStep(self._binding, self._solver, state)
+            step = OuterStep(self._binding, self._solver, state, warm_start=self._cold is None)
             derivative = step.differentiate()
             gradients = derivative.total
             if self._transform_grad is not None:
@@ -133,7 +134,7 @@ class Trainer:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a later step depends on. It loads with `weights_only=True`."""
-        random, positions = self._random.state_dict(), self._positions()
+        random, positions = self._random.state_dict(), self._binding.data.state_dict()
         snapshot = Snapshot(
             self._state, self._outer_moments, positions, random, self._warned, self.history
         )
@@ -144,16 +145,9 @@ class Trainer:
         with autograd_on():
             snapshot = Snapshot.from_dict(saved, self._binding.hyper.names, like=self._state)
         self._random.load_state_dict(snapshot.random)
-        self._seek(snapshot.data)
+        self._binding.data.load_state_dict(snapshot.data)
         self._state, self._outer_moments = snapshot.state, snapshot.outer_moments
         self.history, self._warned, self.stop_requested = snapshot.history, snapshot.warned, False
-
-    def _positions(self) -> dict[str, Any]:
-        return {name: data.state_dict() for name, data in self._binding.data.items()}
-
-    def _seek(self, positions: Mapping[str, Any]) -> None:
-        for name, data in self._binding.data.items():
-            data.load_state_dict(positions[name])
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[State]:
@@ -162,12 +156,12 @@ class Trainer:
         if self._cold is not None:
             state.params, state.moments = self._cold.params, {}
             state.buffers = state.buffers._replace(params=self._cold.buffers.params)
-        positions = self._positions()
+        positions = self._binding.data.state_dict()
         try:
             with self._random.active(), autograd_on():
                 yield state
         except BaseException:
-            self._seek(positions)
+            self._binding.data.load_state_dict(positions)
             raise
         self._state = state
 

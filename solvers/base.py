@@ -6,15 +6,15 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from solvers.derivatives.streamed import Streamed
 from solvers.errors import ProblemError
 from solvers.inner.descent import solve_inner
 from solvers.inner.problem import InnerProblem, InnerSolution
+from solvers.inner.problem import Memory as Memory
+from solvers.outer import OuterGradient, OuterLevel
 from solvers.report import Report, Status
 from solvers.settings import Settings
 from solvers.vectors import Gradients, norm, require_finite
-
-Memory = dict[str, Tensor]
-"""What a solver keeps from one outer step for the next. Replace entries; never change them."""
 
 INNER_TOLERANCE = 1e-3
 """How near a stationary point params must be, as a fraction of their norm."""
@@ -36,6 +36,8 @@ class Pullback:
     """A typical eigenvalue, if the solver came by one. It turns a gradient into a distance."""
     warning: str = ""
     """Something to warn of that does not affect the gradient."""
+    curvature: str = "hessian"
+    damping: float = 0.0
 
 
 class Solver(Settings):
@@ -46,13 +48,21 @@ class Solver(Settings):
     name: str
     """What `solver=` and a config call it."""
 
+    def is_symmetric(self, problem: InnerProblem) -> bool:
+        return problem.kind == "loss"
+
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
-        if self.needs_symmetry and problem.kind != "loss":
+        if self.needs_symmetry and not self.is_symmetric(problem):
             raise ProblemError(
                 f"{self.name} needs a symmetric Hessian, but with inner_kind={problem.kind!r} the "
                 'Jacobian need not be symmetric. Use solver="gmres".'
             )
         return solve_inner(problem)
+
+    def outer_gradient(
+        self, solution: InnerSolution, outer: OuterLevel, memory: Memory
+    ) -> OuterGradient:
+        return outer.on_whole_data() if solution.whole_outer else outer.on_next_batch()
 
     @abstractmethod
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
@@ -71,7 +81,9 @@ def make_report(
     if not inner_converged:
         status = Status.INNER_NOT_CONVERGED if status is Status.CONVERGED else status
         message += f" The inner problem has not converged (gradient norm {slope:.2g})"
-        if solution.problem.stochastic:
+        if solution.problem.stochastic and isinstance(solution.objective, Streamed):
+            message += ": steps on batches end near a solution, and nearer at a lower rate."
+        elif solution.problem.stochastic:
             message += ", or that is the noise of one batch."
         elif solution.problem.steps is None:
             message += ": try another inner optimiser or learning rate, or a smoother loss."
@@ -89,6 +101,8 @@ def make_report(
         inner_converged,
         inner_seconds,
         seconds,
+        pullback.curvature,
+        pullback.damping,
     )
 
 

@@ -22,6 +22,10 @@ class NoEffectError(ProblemError):
     """No gradient reaches any part of hyper."""
 
 
+class NoOutputsError(ProblemError):
+    """The inner loss has no outputs at which to split the Gauss-Newton matrix."""
+
+
 class SecondDerivativeError(ProblemError):
     """The inner loss uses an operation whose second derivative is missing or wrong."""
 

@@ -7,10 +7,10 @@ import torch
 from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from solvers.base import Memory, Pullback, Solver
-from solvers.compiling.compiled import CompiledCurvature
+from solvers.base import Memory, Pullback
 from solvers.curvature.products import Curvature
-from solvers.curvature.spectrum import checked_norm
+from solvers.curvature.spectrum import Spectrum, checked_norm
+from solvers.implicit import Pointwise, SecondOrder, with_data_noted
 from solvers.inner.problem import InnerSolution
 from solvers.report import Status
 from solvers.vectors import default_tolerance, dot, norm
@@ -32,13 +32,8 @@ class LinearSolution:
     """Replaces the report's own account of the status."""
 
 
-class LinearSolver(Solver):
+class LinearSolver(Pointwise, SecondOrder):
     """Solves H·x = ∂outer/∂params and returns −xᵀ·∂²inner/∂params∂hyper."""
-
-    damping: NonNegativeFloat = 0.0
-    """Added to the curvature's diagonal. It steadies the solve, and biases the gradient."""
-    compile: bool = False
-    """Compile the Hessian-vector product once and reuse it. Needs a C++ compiler."""
 
     @abstractmethod
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
@@ -53,7 +48,18 @@ class LinearSolver(Solver):
         return default_tolerance(curvature.precision)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        curvature = self._linearize(solution)
+        key = self.curvature, self.damping, self.compile
+        curvature = solution.kept.get(key) or self._linearize(solution)
+        if solution.problem.carried is None:  # `solve` may be differentiated many times
+            solution.kept[key] = curvature
+        # A subclass may read `damping`, and should then find a number.
+        chosen = {"damping": curvature.damping}
+        solver = self.model_copy(update=chosen) if self.damping == "auto" else self
+        pullback = solver._pull_back(curvature, cotangent, memory)
+        curvature.products = 0
+        return with_data_noted(self.with_curvature_noted(pullback, solution.problem), solution)
+
+    def _pull_back(self, curvature: Curvature, cotangent: Tensor, memory: Memory) -> Pullback:
         rhs = self.restrict(curvature, cotangent)
         size = norm(rhs)
         if size == 0:
@@ -63,7 +69,7 @@ class LinearSolver(Solver):
             found = self._verify(self.solve(curvature, rhs, memory), curvature, rhs)
         length, residual = checked_norm(found.x), found.residual or 0.0
         # ‖H·x‖ / ‖x‖ is at least this, by the triangle inequality.
-        scale = (1 - residual) / length - self.damping if length else 0.0
+        scale = (1 - residual) / length - curvature.damping if length else 0.0
         return Pullback(
             grad=curvature.mixed(found.x * -size),
             solver=self.name,
@@ -75,11 +81,14 @@ class LinearSolver(Solver):
             inner_gradient=curvature.gradient,
             curvature_scale=scale if scale > 0 else curvature.gain,
             warning=curvature.warning,
+            damping=curvature.damping,
         )
 
     def _linearize(self, solution: InnerSolution) -> Curvature:
-        kind = CompiledCurvature if self.compile else Curvature
-        return kind(solution.objective, solution.params, solution.problem.hyper, self.damping)
+        curvature = self.curvature_on(solution.objective, solution.params, solution.problem.hyper)
+        if self.damping == "auto":
+            curvature.damping = Spectrum.of(curvature).damping
+        return curvature
 
     def _verify(self, found: LinearSolution, curvature: Curvature, rhs: Tensor) -> LinearSolution:
         """Measure the residual where it is unknown, or where rounding may have flattered it."""
@@ -143,5 +152,6 @@ class IterativeSolver(LinearSolver):
 def negative_curvature(where: str) -> str:
     return (
         f"Negative curvature or none was met {where}: params are not at a strict minimum of the "
-        "inner loss. Add damping, regularise the inner loss, or run more inner steps."
+        "inner loss. Add damping, regularise the inner loss, or run more inner steps. For a "
+        'network, set curvature="gauss_newton" and damping="auto".'
     )

@@ -47,6 +47,11 @@ class Report:
     """Time for the inner solve."""
     hypergradient_seconds: float = field(default=0.0, compare=False)
     """Time for the outer loss and the solver, without drawing the outer batch."""
+    curvature: str = "hessian"
+    """What an implicit solver inverted: `hessian`, or as an approximation to it `gauss_newton` or
+    `curvature_loss`."""
+    damping: float = 0.0
+    """What was added to the curvature's diagonal, whether given or chosen."""
 
     @property
     def converged(self) -> bool:

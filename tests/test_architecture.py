@@ -47,7 +47,9 @@ ROOMS = {
     ],
     "solvers": [
         "methods",
-        "base linear registry",
+        "linear stochastic",
+        "implicit registry",
+        "base outer",
         "compiling",
         "inner",
         "curvature",

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,8 +11,11 @@ from bilevel.checking.differences import Repeatable
 from bilevel.door.randomness import replaying, torch_state
 from bilevel.outer_step import Derivative, OuterStep, autograd_on
 from bilevel.problem import Problem, require_problem
+from solvers.curvature.gauss_newton import gauss_newton
+from solvers.curvature.hessian import hessian
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import ritz_values
+from solvers.derivatives.streamed import Streamed
 from solvers.errors import ConfigError, NoEffectError, SecondDerivativeError
 from solvers.registry import SolverSpec, resolve_solver
 from solvers.report import Report, Status
@@ -73,7 +76,7 @@ def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3)
         except NoEffectError as cause:
             return Diagnosis({"no_effect": f"hyper has no effect. {cause}"})
         error, uncertainty = _compare(repeatable, step, found, directions)
-        spectrum = _spectrum(step)
+        spectrum = _spectrum(step, found.report)
 
     precision = Layout([*binding.params.tensors, *binding.hyper.tensors]).precision
     allowed = 1e-4 if precision == torch.float64 else 2e-2
@@ -105,16 +108,22 @@ def _compare(
     probes = [gradient] if norm(gradient) else []
     probes += random_like(gradient, min(directions, len(gradient)) - len(probes)).unbind()
     claimed = [dot(gradient, probe / norm(probe)) for probe in probes]
-    measured, spread = zip(*(repeatable.slope(probe, distance) for probe in probes), strict=True)
+    slopes = [repeatable.slope(probe, distance, step.outer.was_whole) for probe in probes]
+    measured, spread = zip(*slopes, strict=True)
     rounding = eps * abs(found.loss) / distance
     scale = max(*map(abs, measured), *map(abs, claimed), 1e3 * rounding) or 1.0
     error = max(abs(a - b) for a, b in zip(claimed, measured, strict=True))
     return error / scale, (max(spread) + rounding) / scale
 
 
-def _spectrum(step: OuterStep) -> Tensor | None:
+def _spectrum(step: OuterStep, report: Report) -> Tensor | None:
+    """Of the curvature that the solver used, without damping."""
+    objective = step.solution.objective
+    if report.curvature != "curvature_loss":
+        objective = replace(objective, stand_in=None)
+    linearize = gauss_newton if report.curvature == "gauss_newton" else hessian
     try:
-        curvature = Curvature(step.solution.objective, step.solution.params, step.state.hyper)
+        curvature = Curvature(objective, step.solution.params, step.state.hyper, 0.0, linearize)
         return ritz_values(curvature, _EIGENVALUE_PRODUCTS)
     except SecondDerivativeError:
         return None
@@ -190,8 +199,10 @@ def _describe_mismatch(step: OuterStep, found: Derivative, error: float, explain
         cause = "The findings above are the likely cause."
     elif found.report.status is Status.APPROXIMATE or "damped" in found.pullback.message:
         cause = f"{found.pullback.message} Any damping biases the gradient too."
+    elif step.solution.problem.stochastic and isinstance(step.solution.objective, Streamed):
+        cause = "The differences are of steps on batches, which end only near the solution."
     elif step.solution.problem.stochastic:
-        cause = "One batch's curvature is not the data's. Give larger batches as curvature_data."
+        cause = "One batch's curvature is not the data's. Set whole_data=True on the solver."
     else:
         cause = (
             "Look in the losses for a detach(), an item() or a step outside torch, and for a "

@@ -1,6 +1,7 @@
 """The outer loss as a plain function of hyper, for finite differences."""
 
-from collections.abc import Sized
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,14 @@ import torch
 from torch import Tensor
 
 from bilevel.door.batches import Batches
-from bilevel.door.binding import Binding, State
+from bilevel.door.binding import Binding
+from bilevel.door.outer_loss import OuterLoss
+from bilevel.door.passes import Pass
 from bilevel.door.randomness import replaying, torch_state
-from bilevel.problem import Data, Problem, inner_optimizer
+from bilevel.door.state import State
+from bilevel.problem import Data, Problem
+from solvers.errors import NonFiniteError
 from solvers.inner.descent import solve_inner
-from solvers.inner.optimizers import Lbfgs
 from solvers.vectors import Layout, norm
 
 
@@ -22,8 +26,7 @@ class Repeatable:
     def __init__(self, problem: Problem) -> None:
         self._draws = torch_state()
         self._recordings: list[_Recording] = []
-        whole_pass = isinstance(inner_optimizer(problem), Lbfgs | None) and not problem.tasks
-        inner_data = self._record(problem.inner_data, "inner_data", whole_pass)
+        inner_data = self._record(problem.inner_data, "inner_data")
         shared = problem.tasks and problem.outer_data is problem.inner_data
         self.problem = replace(
             problem,
@@ -41,7 +44,7 @@ class Repeatable:
     def same_draws(self) -> Any:
         return replaying(self._draws)
 
-    def outer_loss(self, shift: Tensor) -> float:
+    def outer_loss(self, shift: Tensor, whole: bool) -> float:
         """The outer loss after the inner problem is solved anew at hyper + shift."""
         problem = self.problem
         if problem.inner_steps == 0 and problem.inner_start is None:
@@ -51,23 +54,29 @@ class Repeatable:
         state.hyper = layout.leaves(layout.join(state.hyper) + shift)
         with self.same_draws():
             state.params = solve_inner(binding.inner_problem(state)).params
-            return binding.draw_outer(state)(binding.layout.leaves(state.params)).values[0].item()
+            outer = OuterLoss(binding, state)
+            try:
+                return (outer.on_whole_data() if whole else outer.on_next_batch()).loss
+            except NonFiniteError:  # as past a saddle, which the findings will name
+                return math.inf
 
-    def slope(self, direction: Tensor, step: float) -> tuple[float, float]:
+    def slope(self, direction: Tensor, step: float, whole: bool) -> tuple[float, float]:
         """The derivative along a direction, and how much it changes with the step."""
         direction = direction / norm(direction)
         near, far = (
-            (self.outer_loss(size * direction) - self.outer_loss(-size * direction)) / (2 * size)
+            (self.outer_loss(size * direction, whole) - self.outer_loss(-size * direction, whole))
+            / (2 * size)
             for size in (step, 2 * step)
         )
         return (4 * near - far) / 3, abs(near - far)
 
-    def _record(self, data: Data | None, name: str, whole_pass: bool = False) -> Data | None:
+    def _record(self, data: Data | None, name: str) -> Data | None:
         if data is None:
             return None
         batches = Batches(data, name)
-        if isinstance(data, Sized) and batches.length and (whole_pass or batches.length == 1):
-            return [batches.draw(lambda: None)[0] for _ in range(batches.length)]
+        if batches.length and not batches.depends_on_params:
+            whole = Pass(batches)
+            return list(whole) if isinstance(data, Sequence) or len(whole) == 1 else whole
         self._recordings.append(_Recording(batches))
         return self._recordings[-1]
 

@@ -1,18 +1,26 @@
 """Batches, one at a time, from whatever the user gave as data."""
 
-from collections.abc import Callable, Iterator, Sequence, Sized
+import copy
+import dataclasses
+import functools
+import random
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
+from torch.utils.data import DataLoader
 
-from bilevel.door.randomness import TorchState, replaying, torch_state
+from bilevel.door.randomness import TorchState, own_generator, replaying, torch_state
 from bilevel.problem import Data
-from bilevel.trees.structure import leaves
 from solvers.errors import ProblemError
 
 Batch = tuple[Any, ...]
 """The arguments that a loss takes after params and hyper: one batch, or none."""
+
+RECENT = 32
+"""How many of a generator's latest batches are kept, since it cannot give them again."""
 
 _END = object()
 
@@ -20,44 +28,67 @@ _END = object()
 class Batches:
     """An endless stream. Lists and loaders start again, and their position can be restored."""
 
-    def __init__(self, data: Data | None, name: str) -> None:
-        self._data: Any = data
-        self._name = name
+    def __init__(self, data: Data | None, name: str, shuffled: bool = False) -> None:
+        self.data: Any = data
+        self.name = name
+        self._shuffled = shuffled
         self._iterator: Iterator[Any] | None = None
         self._peeked: list[Batch] = []
         self._position = 0
         self._shuffle: TorchState = []
         self._own_shuffle: Tensor | None = None
+        self._shares_generator = False
+        """Whether a loaded state set the loader's own generator, which other streams move too."""
         self.depends_on_params = callable(data) and not hasattr(data, "__iter__")
         self.length = 1 if data is None else _length(data)
         """The batches in one pass, if that is known."""
         self.is_constant = self.length == 1 and isinstance(data, list | tuple | None)
+        self.is_generator = isinstance(data, Iterator)
+        self.can_start_again = not (self.is_generator or self.depends_on_params)
+        self.recent: deque[Batch] = deque(maxlen=RECENT if self.is_generator else 0)
+        self.repeats: bool | None = None
+        """Whether the same random state gives the same pass, once that has been tried."""
         if self.length == 0:
-            raise self._empty()
+            raise self.empty()
 
     def draw(self, params: Callable[[], Any]) -> Batch:
         if self._peeked:
             return self._peeked.pop()
-        if self._data is None:
+        if self.data is None:
             return ()
-        return (self._data(params()) if self.depends_on_params else self._next(),)
+        batch = (self.data(params()) if self.depends_on_params else self._next(),)
+        self.recent.append(batch)
+        return batch
 
     def peek(self, params: Callable[[], Any]) -> Batch:
         self._peeked.append(self.draw(params))
         return self._peeked[0]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"position": self._position, "shuffle": self._shuffle, "own": self._own_shuffle}
+        generator = own_generator(self.data)
+        return {
+            "position": self._position,
+            "shuffle": self._shuffle,
+            "own": self._own_shuffle,
+            "own_now": generator and generator.get_state(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if not isinstance(self._data, Iterator):  # a generator cannot be wound back
+        if not self.is_generator:  # which cannot be wound back
             self._position, self._shuffle = state["position"], state["shuffle"]
             self._own_shuffle, self._iterator, self._peeked = state["own"], None, []
+            self._shares_generator = state["own_now"] is not None
+            if (generator := own_generator(self.data)) and self._shares_generator:
+                generator.set_state(state["own_now"].cpu())
 
     def _next(self) -> Any:
-        if isinstance(self._data, Sequence):
-            self._position = self._position % len(self._data) + 1
-            return self._data[self._position - 1]
+        if isinstance(self.data, Sequence) and self._shuffled:
+            epoch, index = divmod(self._position, len(self.data))
+            self._position += 1
+            return self.data[_order(epoch, len(self.data))[index]]
+        if isinstance(self.data, Sequence):
+            self._position = self._position % len(self.data) + 1
+            return self.data[self._position - 1]
         if self._iterator is None and self._position:
             self._wind_forward()
         batch = _END if self._iterator is None else next(self._iterator, _END)
@@ -67,15 +98,15 @@ class Batches:
         return batch
 
     def _start_pass(self) -> Any:
-        generator = self._own_generator()
+        generator = own_generator(self.data)
         self._shuffle = torch_state()
         self._own_shuffle = None if generator is None else generator.get_state()
-        self._iterator = iter(self._data)
+        self._iterator = iter(self.data)
         if (batch := next(self._iterator, _END)) is _END:
-            if not isinstance(self._data, Iterator):
-                raise self._empty()
+            if not self.is_generator:
+                raise self.empty()
             raise ProblemError(
-                f"{self._name} ran dry after {self._position} batches: a generator is exhausted "
+                f"{self.name} ran dry after {self._position} batches: a generator is exhausted "
                 "once and cannot start again. Pass a list, a DataLoader or an endless generator."
             )
         self._position = 0
@@ -83,29 +114,53 @@ class Batches:
 
     def _wind_forward(self) -> None:
         """Repeat the current pass, in the same order, up to the saved position."""
-        if (generator := self._own_generator()) is not None and self._own_shuffle is not None:
+        generator = own_generator(self.data)
+        now = generator.get_state() if generator else None
+        if generator and self._own_shuffle is not None:
             generator.set_state(self._own_shuffle)
         with replaying(self._shuffle):
-            self._iterator = iter(self._data)
+            self._iterator = iter(self.data)
             for _ in range(self._position):
                 next(self._iterator, None)
+        if generator and now is not None and self._shares_generator:
+            generator.set_state(now)
 
-    def _own_generator(self) -> torch.Generator | None:
-        owners = (self._data, getattr(self._data, "sampler", None))
-        generators = (getattr(owner, "generator", None) for owner in owners)
-        return next((g for g in generators if isinstance(g, torch.Generator)), None)
-
-    def _empty(self) -> ProblemError:
+    def empty(self) -> ProblemError:
         return ProblemError(
-            f"{self._name} is empty: it has no batches. With drop_last=True, a DataLoader needs "
+            f"{self.name} is empty: it has no batches. With drop_last=True, a DataLoader needs "
             "at least batch_size examples."
         )
 
 
+def twin(data: Any, **changes: Any) -> Any:
+    """The same data, to be iterated beside the original. A loader gets workers of its own."""
+    if isinstance(data, DataLoader) and data.persistent_workers:
+        data = copy.copy(data)
+        vars(data).update(_iterator=None, **changes)
+    return data
+
+
+def contents(batch: Any) -> Iterator[Any]:
+    """Everything in a batch that is not a container or a dataclass."""
+    if dataclasses.is_dataclass(batch):
+        batch = [getattr(batch, field.name) for field in dataclasses.fields(batch)]
+    if isinstance(batch, Mapping | list | tuple):
+        for item in batch.values() if isinstance(batch, Mapping) else batch:
+            yield from contents(item)
+    else:
+        yield batch
+
+
 def examples_in(batch: Batch) -> int:
-    """The length of the batch's first tensor, or 1 if it has none."""
-    tensors = (leaf for _, leaf in leaves(batch) if isinstance(leaf, Tensor) and leaf.ndim)
-    return next(map(len, tensors), 1)
+    """The length of the batch's first tensor, else of its first array, else 1."""
+    found = list(contents(batch))
+    arrays = (v for kind in (Tensor, np.ndarray) for v in found if isinstance(v, kind) and v.ndim)
+    return next(map(len, arrays), 1)
+
+
+@functools.lru_cache(maxsize=4)
+def _order(epoch: int, length: int) -> list[int]:
+    return random.Random(epoch).sample(range(length), length)
 
 
 def _length(data: object) -> int | None:

@@ -1,39 +1,24 @@
 """The door between a `Problem` and the solvers, which see only tensors and closures."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from bilevel.door import sharding
-from bilevel.door.batches import Batch, Batches
-from bilevel.door.level import Buffers, Level, Outcome, Sample
+from bilevel.door.batches import Batch
+from bilevel.door.inner_data import InnerData
+from bilevel.door.level import Buffers, Level, Sample
+from bilevel.door.sources import Sources
+from bilevel.door.state import State
 from bilevel.problem import Problem, inner_optimizer, require_problem
 from bilevel.trees.structure import Structure
-from solvers.base import Memory
-from solvers.derivatives.objective import Objective
 from solvers.errors import ProblemError
-from solvers.inner.optimizers import Lbfgs, Moments
+from solvers.inner.optimizers import Lbfgs
 from solvers.inner.problem import InnerProblem
 from solvers.vectors import Layout, Tensors
-
-
-@dataclass
-class State:
-    """All that one outer step hands to the next. Its tensors are replaced, never changed."""
-
-    params: Tensor
-    """As one vector."""
-    hyper: list[Tensor]
-    """Leaves that require grad."""
-    buffers: Buffers
-    moments: Moments = field(default_factory=dict)
-    memory: Memory = field(default_factory=dict)
-
-    def copy(self) -> "State":
-        return replace(self, memory=dict(self.memory))
 
 
 class Binding:
@@ -45,15 +30,14 @@ class Binding:
         self.hyper = Structure(problem.hyper, "hyper")
         self.layout = Layout(self._per_task(self.params.tensors))
         self.sharded = sharding.is_sharded(problem.sharded)
-        self.data = {
-            name: Batches(getattr(problem, f"{name}_data"), f"{name}_data")
-            for name in ("inner", "outer", "curvature")
-        }
+        self.data = Sources(problem, self.layout.device, self.sharded)
         common = (self.params, self.hyper, problem.tasks, self.sharded)
         self.inner = Level("inner", problem.inner, problem.inner_kind, *common)
         self.outer = Level("outer", problem.outer or _no_outer_loss, "loss", *common)
         self._optimizer = inner_optimizer(problem)
-        self._inner_batches: list[Batch] = []
+        self._stand_in = problem.curvature_loss and Level(
+            "curvature", problem.curvature_loss, "loss", *common
+        )
 
     def initial_state(self) -> State:
         """Copies, so that nothing a loss does in place can reach the caller's tensors."""
@@ -70,54 +54,43 @@ class Binding:
 
     def inner_problem(self, state: State) -> InnerProblem:
         """The inner problem from `state`, whose buffers its steps will update."""
-        problem, optimizer, data = self.problem, self._optimizer, self.data["inner"]
+        problem, optimizer = self.problem, self._optimizer
         # A method that runs to a tolerance needs one fixed loss: the mean over a whole pass.
-        whole_pass = data.length is not None and isinstance(optimizer, Lbfgs | None)
-        fixed = bool(whole_pass or problem.tasks or data.length == 1)
-        self._inner_batches = []
-        last: tuple[Sample, Objective] | None = None
-
-        def keep_buffers(buffers: Buffers) -> None:
-            state.buffers = buffers
-
-        def next_objective(params: Tensor) -> Objective:
-            nonlocal last
-            same_batches = last is not None and (whole_pass or problem.tasks or data.is_constant)
-            if last and same_batches and last[0].is_pure:
-                return last[1]
-            if not same_batches:
-                count = data.length if whole_pass and not problem.tasks else 1
-                self._inner_batches = [
-                    self._draw("inner", state, params) for _ in range(count or 1)
-                ]
-            keep = keep_buffers if problem.inner_steps != 0 else None
-            sample = Sample(self.inner, self._inner_batches, state.buffers, keep)
-            last = sample, self._objective(sample)
-            return last[1]
-
-        def curvature_objective(params: Tensor) -> Objective:
-            batch = self._draw("curvature", state, params)
-            return self._objective(Sample(self.inner, [batch], state.buffers))
-
+        whole_pass = self.data["inner"].length is not None and isinstance(optimizer, Lbfgs | None)
+        data = InnerData(
+            self.inner,
+            self._stand_in,
+            self.layout,
+            self.data,
+            state,
+            fixed=bool(whole_pass or problem.tasks),
+            trains=problem.inner_steps != 0,
+            current_params=self.current_params,
+        )
         return InnerProblem(
             layout=self.layout,
             start=self._start(state),
             hyper=state.hyper,
-            next_objective=next_objective,
-            curvature_objective=None if problem.curvature_data is None else curvature_objective,
+            next_objective=data.next_objective,
+            curvature_objective=None
+            if problem.curvature_data is None
+            else data.curvature_objective,
             kind=problem.inner_kind,
-            stochastic=not fixed,
+            stochastic=self.data.has_several("inner") and not (whole_pass or problem.tasks),
             optimizer=self._own_optimizer(state, optimizer) if callable(optimizer) else optimizer,
             steps=problem.inner_steps,
             learning_rate=self._learning_rate(state) if problem.inner_lr else None,
             moments=state.moments if problem.inner_start is None else {},
+            data=data.minibatches(),
+            has_stand_in=problem.curvature_loss is not None,
         )
 
-    def draw_outer(self, state: State) -> Callable[[Tensors], Outcome]:
-        """The outer loss on a new batch, or on the tasks' own if both levels share their data."""
-        shared = self.problem.tasks and self.problem.outer_data is self.problem.inner_data
-        batches = (shared and self._inner_batches) or [self._draw("outer", state, state.params)]
-        return lambda params: self.outer.evaluate(params, state.hyper, state.buffers, batches)
+    def next_outer_batch(self, state: State) -> Batch:
+        """A new one, or the tasks' own if both levels share their data."""
+        shared = self.problem.outer_data is self.problem.inner_data
+        if shared and self.data.latest_tasks is not None:
+            return self.data.latest_tasks
+        return self.data["outer"].draw(lambda: self.current_params(state, state.params))
 
     def preview(self, level: Level, state: State) -> Sample:
         """A level on its next batch, which stays in the stream unless params have yet to move."""
@@ -140,12 +113,6 @@ class Binding:
 
     def export_hyper(self, state: State) -> Any:
         return self.hyper.export(state.hyper, state.buffers.hyper)
-
-    def _objective(self, sample: Sample) -> Objective:
-        return Objective(sample, self.layout, self.problem.inner_kind)
-
-    def _draw(self, name: str, state: State, params: Tensor) -> Batch:
-        return self.data[name].draw(lambda: self.current_params(state, params))
 
     def _per_task(self, tensors: Tensors) -> Tensors:
         tasks = self.problem.tasks

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -11,8 +11,10 @@ from torch import Tensor
 
 from bilevel.door import sharding
 from bilevel.door.batches import Batch, examples_in
+from bilevel.door.marking import marking
 from bilevel.door.randomness import TorchState, has_drawn_since, replaying, torch_state
 from bilevel.trees.structure import Structure, leaves
+from solvers.derivatives import outputs
 from solvers.derivatives.objective import InnerKind
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
@@ -41,6 +43,12 @@ class Level:
     hyper: Structure
     tasks: int | None
     sharded: bool
+    known: dict[str, bool] = field(default_factory=dict)
+    """For the solvers' findings about the function."""
+
+    @property
+    def _data_name(self) -> str:
+        return "outer_data" if self.name == "outer" else "inner_data"
 
     def evaluate(
         self, params: Tensors, hyper: Tensors, buffers: Buffers, batches: list[Batch]
@@ -52,7 +60,7 @@ class Level:
 
         sizes, share = [examples_in(batch) for batch in batches], 1.0
         if self.sharded:
-            share = sharding.fraction(sum(sizes), params[0].device)
+            share = sum(sizes) / sharding.count(sum(sizes), params[0].device)
             params, hyper = sharding.share(params), sharding.share(hyper)
         terms = []
         for batch, size in zip(batches, sizes, strict=True):
@@ -67,8 +75,10 @@ class Level:
         # Modules update their buffers in place, so each evaluation gets copies.
         copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
         trees = self.params.build(params, copies.params), self.hyper.build(hyper, copies.hyper)
+        recording = outputs.active.get()
         try:
-            output = self.function(*trees, *batch)
+            with marking(trees[0], recording) if recording else contextlib.nullcontext():
+                output = self.function(*trees, *batch)
         except TypeError:
             self._require_signature(batch)
             raise
@@ -87,7 +97,7 @@ class Level:
             if not (isinstance(leaf, Tensor) and leaf.shape[:1] == (self.tasks,)):
                 raise ProblemError(
                     f"With tasks={self.tasks}, every entry of a batch must be a tensor of length "
-                    f"{self.tasks}, but batch{path[1:]} of {self.name}_data is "
+                    f"{self.tasks}, but batch{path[1:]} of {self._data_name} is "
                     f"{getattr(leaf, 'shape', type(leaf).__name__)}."
                 )
 
@@ -100,7 +110,7 @@ class Level:
         per_task = Buffers(*([b.expand(self.tasks or 1, *b.shape) for b in g] for g in buffers))
         values, metrics = torch.func.vmap(one_task, randomness="different")(params, per_task, batch)
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
-            values = [values[0].sum() if self.name == "inner" else values[0].mean()]
+            values = [values[0].mean() if self.name == "outer" else values[0].sum()]
         return Outcome(values, {name: m.double().mean() for name, m in metrics.items()}, buffers)
 
     def _read_loss(self, output: Any) -> tuple[Tensor, Metrics]:
@@ -126,7 +136,7 @@ class Level:
         except TypeError:
             wanted = "(params, hyper, batch), as" if batch else "(params, hyper), as no"
             raise ProblemError(
-                f"The {self.name} loss must take {wanted} {self.name}_data is given."
+                f"The {self.name} loss must take {wanted} {self._data_name} is given."
             ) from None
         except ValueError:  # a built-in with no signature
             pass
@@ -144,7 +154,9 @@ class Sample:
     ) -> None:
         self.is_pure = False
         """Whether it has run with no random draws and no buffers, so that a new one is the same."""
-        self._level, self._batches, self._buffers = level, batches, buffers
+        self.level, self._batches, self._buffers = level, batches, buffers
+        self.metrics: Metrics = {}
+        self.buffers_after = buffers
         self._keep_buffers = keep_buffers
         self._called = False
         self._draws: TorchState | None = None
@@ -152,14 +164,17 @@ class Sample:
     def __call__(self, params: Tensors, hyper: Tensors) -> Any:
         first, before = not self._called, None if self._called else torch_state()
         with replaying(self._draws) if self._draws else contextlib.nullcontext():
-            values, _, buffers = self._level.evaluate(params, hyper, self._buffers, self._batches)
+            values, metrics, buffers = self.level.evaluate(
+                params, hyper, self._buffers, self._batches
+            )
         if first:
-            self._called = True
+            self._called, self.buffers_after = True, buffers
+            self.metrics = {k: v.detach() if torch.is_tensor(v) else v for k, v in metrics.items()}
             self._draws = before if before and has_drawn_since(before) else None
             self.is_pure = self._draws is None and buffers is self._buffers
             if self._keep_buffers and buffers is not self._buffers:
                 self._keep_buffers(_share_unchanged(self._buffers, buffers))
-        return values[0] if self._level.kind == "loss" else values
+        return values[0] if self.level.kind == "loss" else values
 
 
 def _share_unchanged(old: Buffers, new: Buffers) -> Buffers:

@@ -37,9 +37,16 @@ def total(tensor: Tensor) -> Tensor:
     return _Total.apply(tensor)
 
 
-def fraction(examples: int, device: torch.device) -> float:
-    """This rank's part of all the examples."""
-    return examples / total(torch.tensor(examples, device=device)).item()
+def count(own: int, device: torch.device) -> int:
+    """The sum over the ranks."""
+    return int(total(torch.tensor(int(own), device=device)))
+
+
+def counts(own: list[int], device: torch.device) -> list[int]:
+    """The same, for each batch of a list."""
+    if count(len(own), device) ** 2 != dist.get_world_size() * count(len(own) ** 2, device):
+        raise ProblemError("To pick batches by index, every rank needs a list of the same length.")
+    return total(torch.tensor(own, device=device)).tolist()
 
 
 class _Share(torch.autograd.Function):

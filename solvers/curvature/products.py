@@ -1,44 +1,52 @@
 """The inner problem linearised at a point."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from solvers.derivatives.autodiff import backward, vjp
+from solvers.curvature.hessian import Linearization, Linearize, hessian, with_decay
 from solvers.derivatives.objective import Objective
+from solvers.derivatives.streamed import Streamed
 from solvers.vectors import Gradients, Tensors, norm
 
 
 class Curvature:
     """Call it with a vector to get (H + damping·I)·vector.
 
-    H is the inner Hessian. For an update or a fixed-point map it is the transposed Jacobian,
-    which need not be symmetric. The gradient's graph is built once and serves every product.
+    H is the inner Hessian, or what the solver's `curvature` or the problem's `curvature_loss`
+    puts in its place. For an update or a fixed-point map it is the transposed Jacobian, which need
+    not be symmetric.
     """
 
     def __init__(
-        self, objective: Objective, params: Tensor, hyper: Tensors, damping: float = 0.0
+        self,
+        objective: Objective,
+        params: Tensor,
+        hyper: Tensors,
+        damping: float = 0.0,
+        linearize: Linearize = hessian,
     ) -> None:
         self.params = params.detach()
-        """The point of the linearisation, as one vector."""
         self.damping = damping
-        """The solver's `damping`."""
-        self.symmetric = objective.kind == "loss"
-        """Whether H is a Hessian."""
+        self.symmetric = objective.kind == "loss" or objective.stand_in is not None
         self.precision = objective.layout.precision
-        """The dtype whose rounding limits the products."""
         self.products = 0
-        """How many products have been taken."""
         self.gain = 0.0
         """‖H·vector‖ / ‖vector‖ in the first product."""
-        self.warning = ""
-        """Something to warn of that does not affect the products."""
-        self._hyper = hyper
-        self._linearize(objective)
+        self._warnings: list[str] = []
+        self._kept: dict[str, Any] = {}
+        if objective.stand_in is None:
+            self._linear = self._linearized(objective, hyper, linearize)
+        else:
+            product = self._linearized(objective.curved, hyper, linearize).product
+            own = self._linearized(objective, hyper, hessian)
+            self._linear = replace(own, product=product, both=None)
+        self.gradient = self._linear.gradient
 
     def __call__(self, vector: Tensor) -> Tensor:
-        """(H + damping·I)·vector."""
         product = self.undamped(vector)
         if not self.damping:
             return product
@@ -48,7 +56,7 @@ class Curvature:
 
     def undamped(self, vector: Tensor) -> Tensor:
         """H·vector."""
-        image = self._product(vector)
+        image = self._linear.product(vector)
         if not self.products:
             self.gain = norm(image) / (norm(vector) or 1.0)
         self.products += 1
@@ -56,22 +64,55 @@ class Curvature:
 
     def restrict(self, vector: Tensor) -> Tensor:
         """Zero the entries of params that the inner level does not use, and so never moves."""
-        return vector if self._used is None else vector * self._used
+        return vector if self.used is None else vector * self.used
 
     def mixed(self, vector: Tensor) -> Gradients:
         """vectorᵀ · ∂²inner/∂params∂hyper."""
-        return self._mixed(vector)
+        return self._linear.mixed(vector)
 
-    def _linearize(self, objective: Objective) -> None:
-        params, hyper = self.params.detach().requires_grad_(), self._hyper
-        gradient, self._used, _ = objective.differentiable_gradient(params, hyper)
-        curved = gradient.requires_grad
+    def undamped_and_mixed(self, vector: Tensor) -> tuple[Tensor, Gradients]:
+        """Both, for little more than the cost of one."""
+        if self._linear.both is None:
+            return self.undamped(vector), self.mixed(vector)
+        self.products += 1
+        return self._linear.both(vector)
+
+    def keep(self, name: str, make: Callable[[], Any]) -> Any:
+        """What `make` returns, made once for all the right-hand sides at this point."""
+        if name not in self._kept:
+            self._kept[name] = make()
+        return self._kept[name]
+
+    @property
+    def used(self) -> Tensor | None:
+        """A mask of the params that the inner level uses, or `None` if it uses all."""
+        return self._linear.used
+
+    @property
+    def warning(self) -> str:
+        """Something to warn of that does not affect the products."""
+        return self._warnings[0] if self._warnings else ""
+
+    def _linearized(
+        self, objective: Objective, hyper: Tensors, linearize: Linearize
+    ) -> Linearization:
+        params, warnings = self.params, self._warnings  # not self, which would make a cycle
+
+        def on_batch(batch: Objective) -> Linearization:
+            linear = linearize(batch, params, hyper)
+            if linear.warning and not warnings:
+                warnings.append(linear.warning)
+            return linear
+
+        if not isinstance(objective, Streamed):
+            return on_batch(objective)
+        gradient, used, _ = objective.gradient(params, hyper)
 
         def product(vector: Tensor) -> Tensor:
-            image = backward((gradient,), (vector,), (params,))[0] if curved else None
-            return torch.zeros_like(vector) if image is None else image
+            (image,) = objective.mean(lambda b: [on_batch(b).product(vector)], "curvature product")
+            return with_decay(image, vector, objective.weight_decay, used)
 
-        self.gradient = gradient.detach()
-        """The inner gradient at `params`."""
-        self._product: Callable[[Tensor], Tensor] = product
-        self._mixed: Callable[[Tensor], Gradients] = lambda v: vjp([gradient], hyper, [v])
+        def mixed(vector: Tensor) -> Gradients:
+            return objective.mean(lambda batch: on_batch(batch).mixed(vector), "mixed derivative")
+
+        return Linearization(gradient, used, product, mixed)

@@ -1,10 +1,40 @@
 """Estimates of the curvature's eigenvalues from a few products."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from solvers.curvature.products import Curvature
 from solvers.vectors import norm, random_like, require_finite
+
+CONDITION = 100
+"""The condition number that a chosen damping leaves."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    lowest: float
+    radius: float
+
+    @classmethod
+    def of(cls, curvature: Curvature) -> Self:
+        """Of the curvature without its damping."""
+        eigenvalues = ritz_values(curvature, products=20) - curvature.damping
+        return cls(eigenvalues[0].item(), eigenvalues.abs().max().item())
+
+    @property
+    def damping(self) -> float:
+        """The least that brings the condition number down to `CONDITION`, and so none if it is.
+
+        A negative eigenvalue counts twice, as its estimate errs towards zero.
+        """
+        lowest = min(self.lowest, 2 * self.lowest)
+        return max((self.radius - CONDITION * lowest) / (CONDITION - 1), 0.0)
+
+    def is_indefinite(self, damping: float, precision: torch.dtype) -> bool:
+        return self.lowest + damping < -100 * torch.finfo(precision).eps * self.radius
 
 
 def spectral_radius(curvature: Curvature, products: int = 10) -> float:

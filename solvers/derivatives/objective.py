@@ -1,7 +1,7 @@
 """The inner level on one batch, as a function of one vector of params."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -13,6 +13,12 @@ from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Layout, Tensors, norm, random_like
 
 InnerKind = Literal["loss", "update", "fixed_point"]
+Backward = Callable[[Tensor, Tensors, Tensor], Gradients]
+"""From a loss, its params and a seed to gradients that can be differentiated again."""
+
+
+def _backward(loss: Tensor, pieces: Tensors, seed: Tensor) -> Gradients:
+    return vjp([loss], pieces, [seed], create_graph=True)
 
 
 class Gradient(NamedTuple):
@@ -34,8 +40,19 @@ class Objective:
     kind: InnerKind = "loss"
     weight_decay: float = 0.0
     """The optimiser's L2 term. It moves the solution, so the curvature must include it."""
+    stand_in: "Objective | None" = None
+    """A loss on the same batch whose Hessian takes the place of this level's."""
+    known: dict[str, bool] = field(default_factory=dict)
+    """What has been found out about the function that holds on every batch."""
     _trusted: bool = field(default=False, init=False)
     """Whether its graph has been searched, and had nothing with a doubtful second derivative."""
+
+    @property
+    def curved(self) -> "Objective":
+        """The objective whose Hessian is the curvature."""
+        if self.stand_in is None:
+            return self
+        return replace(self.stand_in, weight_decay=self.weight_decay)
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
         """The gradient by params, with no graph."""
@@ -46,7 +63,9 @@ class Objective:
             gradient = self._assemble(params, pieces, output, gradients)
         return gradient._replace(vector=gradient.vector.detach())
 
-    def differentiable_gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
+    def differentiable_gradient(
+        self, params: Tensor, hyper: Tensors, backward: Backward = _backward
+    ) -> Gradient:
         """The gradient, in the graph of params and hyper."""
         pieces = self.layout.split(params)
         if self.kind != "loss":
@@ -63,7 +82,7 @@ class Objective:
         suspects = second_order.watch_custom_functions(nodes)
         # A seed that requires grad shows whether each custom backward stays inside autograd.
         seed = torch.ones_like(loss, requires_grad=suspects is not None)
-        gradients = vjp([loss], pieces, [seed], create_graph=True)
+        gradients = backward(loss, pieces, seed)
         gradient = self._assemble(params, pieces, loss, gradients)
         if suspects:
             self._compare_with_differences(gradient.vector, params, hyper, suspects[0])
@@ -82,6 +101,14 @@ class Objective:
         moved = self.gradient(params + direction / norm(direction) * distance, hyper)
         return norm(moved.vector - gradient) / distance
 
+    def with_decay(self, gradient: Gradient, params: Tensor) -> Gradient:
+        if not self.weight_decay:
+            return gradient
+        vector, used, loss = gradient
+        decayed = params if used is None else params * used
+        loss += self.weight_decay * norm(decayed.detach()) ** 2 / 2
+        return Gradient(vector.add(decayed, alpha=self.weight_decay), used, loss)
+
     def _assemble(
         self, params: Tensor, pieces: Tensors, output: Any, gradients: Gradients
     ) -> Gradient:
@@ -97,11 +124,7 @@ class Objective:
             ]
         vector, used = self.layout.join(gradients), self.layout.used(gradients)
         loss = output.item() if self.kind == "loss" else 0.0
-        if self.weight_decay:
-            decayed = params if used is None else params * used
-            vector = vector.add(decayed, alpha=self.weight_decay)
-            loss += self.weight_decay * norm(decayed.detach()) ** 2 / 2
-        return Gradient(vector, used, loss)
+        return self.with_decay(Gradient(vector, used, loss), params)
 
     def _compare_with_differences(
         self, gradient: Tensor, params: Tensor, hyper: Tensors, suspect: str

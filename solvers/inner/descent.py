@@ -41,7 +41,7 @@ class Descent:
         self._goal: float | None = None
 
     def draw(self, params: Tensor) -> Objective:
-        self.objective = _with_decay(self.problem.next_objective(params.detach()), self.optimizer)
+        self.objective = with_decay(self.problem.next_objective(params.detach()), self.optimizer)
         return self.objective
 
     def step(self, at: Iterate, objective: Objective, order: int = 0) -> Iterate:
@@ -100,7 +100,8 @@ def with_first_order(problem: InnerProblem) -> InnerProblem:
     if problem.stochastic:
         return replace(problem, optimizer=Adam(lr=0.01))
     start = problem.start.detach()
-    radius = spectral_radius(Curvature(problem.next_objective(start), start, problem.hyper))
+    objective = replace(problem.next_objective(start), stand_in=None)
+    radius = spectral_radius(Curvature(objective, start, problem.hyper))
     return replace(problem, optimizer=Sgd(lr=1 / (radius or 1.0)))
 
 
@@ -144,11 +145,11 @@ def _solution(
         require_finite(size, "The inner solution", _REMEDY)
     if last is None or problem.curvature_objective is not None:
         draw = problem.curvature_objective or problem.next_objective
-        last = _with_decay(draw(params), problem.optimizer)
+        last = with_decay(draw(params), problem.optimizer)
     return InnerSolution(problem, params, moments, steps, last)
 
 
-def _with_decay(objective: Objective, optimizer: object) -> Objective:
+def with_decay(objective: Objective, optimizer: object) -> Objective:
     if isinstance(optimizer, FirstOrder):
         objective.weight_decay = optimizer.l2 or objective.weight_decay
     return objective

@@ -1,13 +1,37 @@
 """The inner problem as solvers see it, and what solving it leaves behind."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
 from solvers.derivatives.objective import InnerKind, Objective
-from solvers.inner.optimizers import Moments, Optimizer
+from solvers.inner.optimizers import FirstOrder, Moments, Optimizer
 from solvers.vectors import Layout, Tensors
+
+Memory = dict[str, Tensor]
+"""What a solver keeps from one outer step for the next. Replace entries; never change them."""
+
+
+@dataclass(frozen=True)
+class Minibatches:
+    """The ways to reach inner data that comes in more than one batch."""
+
+    length: int | None
+    """The batches in a pass, if it can be repeated and their number is known."""
+    whole: Callable[[], Objective] | None
+    """The mean over a pass, if it can be repeated."""
+    fresh: Callable[[Tensor], Objective]
+    """A batch for the solver, from a stream of its own."""
+    train: Callable[[Tensor], Objective]
+    """The next batch to step params on."""
+    recent: Callable[[Tensor], Objective] | None
+    """For a generator: a batch that it has already given."""
+    shares: Callable[[], Sequence[float] | None]
+    """For a list: each batch's share of the examples."""
+    pick: Callable[[int, bool], Objective]
+    """For a list: a batch by its index, and whether params will step on it."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +54,28 @@ class InnerProblem:
     learning_rate: Callable[[Tensors, int], Tensor | float] | None = None
     """From hyper and the step's index to a rate that replaces the optimiser's."""
     moments: Moments = field(default_factory=dict)
+    data: Minibatches | None = None
+    """`None` if one batch is all there is."""
+    has_stand_in: bool = False
+    """Whether each objective has a `stand_in`."""
+    carried: Memory | None = None
+    """The solver's memory, if outer steps follow one another."""
+    restarts: bool = False
+    """Whether each of those steps goes back to the first params."""
+
+    @property
+    def can_take_single_steps(self) -> bool:
+        """Whether a solver may advance params a little in each outer step, and never finish.
+
+        On one batch, where a solve is free of noise, the first outer step makes a whole one.
+        """
+        if self.data is None and not self.carried:
+            return False
+        continues = self.carried is not None and not (self.restarts or self.path_depends_on_hyper)
+        stepwise = isinstance(self.optimizer, FirstOrder) or not (
+            self.optimizer or self.has_stand_in
+        )
+        return continues and stepwise and self.steps != 0
 
     @property
     def path_depends_on_hyper(self) -> bool:
@@ -46,3 +92,7 @@ class InnerSolution:
     steps: int
     objective: Objective
     """The inner level on the batch to linearise on."""
+    whole_outer: bool = False
+    """Whether the outer gradient is to be taken on all the outer data."""
+    kept: dict[Any, Any] = field(default_factory=dict, kw_only=True)
+    """What one pull-back made that another from the same solution can use."""

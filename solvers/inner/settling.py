@@ -20,7 +20,9 @@ def descent_at(solved: InnerSolution) -> tuple[InnerProblem, bool]:
         solved.objective,
         solved.problem.layout.precision,
     )
-    eigenvalues = ritz_values(Curvature(objective, solved.params, problem.hyper), products=40)
+    eigenvalues = ritz_values(
+        Curvature(replace(objective, stand_in=None), solved.params, problem.hyper), products=40
+    )
     lowest, largest = eigenvalues[0].item(), eigenvalues.abs().max().item() or 1.0
     # Exactly flat directions carry no gradient, so they need not be waited for.
     rounding = 10 * torch.finfo(precision).eps * largest

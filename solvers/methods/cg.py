@@ -37,7 +37,7 @@ class ConjugateGradient(IterativeSolver):
         # An entry with no gradient and no curvature, such as the embedding of a token that only
         # the outer data has, would make the system unsolvable and spoil the other entries too.
         rhs, gradient = super().restrict(curvature, cotangent), curvature.gradient
-        if self.damping or gradient.all() or not rhs[gradient == 0].any():
+        if curvature.damping or gradient.all() or not rhs[gradient == 0].any():
             return rhs
         return rhs * (gradient.ne(0) | curvature(random_like(rhs)).ne(0))
 
@@ -51,7 +51,7 @@ class ConjugateGradient(IterativeSolver):
         direction, alignment, span, stiffest = torch.zeros_like(x), 1.0, 0.0, 0.0
         last_sound = x  # the last iterate whose residual was no worse than that of zero
         while count < self.max_iter and squared > goal:
-            steepest = sketch.precondition(residual, self.damping) if sketch else residual
+            steepest = sketch.precondition(residual, curvature.damping) if sketch else residual
             previous, alignment = alignment, dot(residual, steepest) if sketch else squared
             torch.add(steepest, direction, alpha=alignment / previous, out=direction)
             span = alignment + (alignment / previous) ** 2 * span  # the direction's squared length
@@ -78,7 +78,9 @@ class ConjugateGradient(IterativeSolver):
             return None
         age = int(memory.get("age", 0))
         if age % self.preconditioner_lifetime == 0:
-            sketch = Sketch.of(curvature, self.preconditioner_rank)
+            sketch = curvature.keep(
+                "sketch", lambda: Sketch.of(curvature, self.preconditioner_rank)
+            )
             memory["eigenvectors"], memory["eigenvalues"] = sketch.eigenvectors, sketch.eigenvalues
         memory["age"] = torch.tensor(age + 1)
         return Sketch(memory["eigenvectors"], memory["eigenvalues"])

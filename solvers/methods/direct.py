@@ -38,13 +38,21 @@ class Direct(LinearSolver):
         return super().solve_inner(problem)
 
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
-        axes = torch.eye(len(rhs), dtype=rhs.dtype, device=rhs.device)
-        matrix = torch.stack([curvature(axis) for axis in axes], dim=1)
-        scale = checked_norm(matrix.flatten()) or 1.0
-        matrix, rounding = matrix.double() / scale, 4 * torch.finfo(curvature.precision).eps
-        inverse = torch.linalg.pinv(matrix, rtol=rounding, hermitian=curvature.symmetric)
+        inverse, scale, indefinite = curvature.keep("inverse", lambda: _invert(curvature))
         x = (inverse @ rhs.double() / scale).to(rhs.dtype)
-        if curvature.symmetric and torch.linalg.eigvalsh(matrix)[0] < -100 * rounding:
+        if indefinite:
             message = negative_curvature("in the dense Hessian, which was inverted all the same")
             return LinearSolution(x, Status.NEGATIVE_CURVATURE, len(rhs), message=message)
         return LinearSolution(x, iterations=len(rhs))
+
+
+def _invert(curvature: Curvature) -> tuple[Tensor, float, bool]:
+    """The pseudo-inverse of H / scale, that scale, and whether H is indefinite."""
+    params = curvature.params
+    axes = torch.eye(len(params), dtype=params.dtype, device=params.device)
+    matrix = torch.stack([curvature(axis) for axis in axes], dim=1)
+    scale = checked_norm(matrix.flatten()) or 1.0
+    matrix, rounding = matrix.double() / scale, 4 * torch.finfo(curvature.precision).eps
+    inverse = torch.linalg.pinv(matrix, rtol=rounding, hermitian=curvature.symmetric)
+    indefinite = curvature.symmetric and bool(torch.linalg.eigvalsh(matrix)[0] < -100 * rounding)
+    return inverse, scale, indefinite

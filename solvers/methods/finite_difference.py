@@ -6,7 +6,8 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor
 
-from solvers.base import Memory, Pullback, Solver
+from solvers.base import Memory, Pullback
+from solvers.implicit import Pointwise, with_data_noted
 from solvers.inner.problem import InnerSolution
 from solvers.registry import register_solver
 from solvers.report import Status
@@ -14,7 +15,7 @@ from solvers.vectors import Gradients, norm
 
 
 @register_solver
-class FiniteDifference(Solver):
+class FiniteDifference(Pointwise):
     """Take H⁻¹ to be scale·I and the mixed derivative from differences (DARTS; Liu et al., 2019).
 
     The gradient of `identity`, with no need for second derivatives.
@@ -36,7 +37,7 @@ class FiniteDifference(Solver):
         direction, distance = cotangent / (size or 1.0), probe_distance(solution, self.radius)
         ahead, behind = params + distance * direction, params - distance * direction
         image = (objective.gradient(ahead, hyper).vector - gradient) / distance
-        return Pullback(
+        pullback = Pullback(
             grad=hyper_difference(solution, behind, ahead, self.scale * size / (2 * distance)),
             solver=self.name,
             status=Status.APPROXIMATE,
@@ -47,6 +48,7 @@ class FiniteDifference(Solver):
             inner_gradient=gradient,
             curvature_scale=norm(image),
         )
+        return with_data_noted(pullback, solution)
 
 
 def probe_distance(solution: InnerSolution, radius: float | None) -> float:

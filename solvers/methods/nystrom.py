@@ -29,10 +29,10 @@ class Nystrom(LinearSolver):
     """Hessian-vector products to spend, and vectors to hold."""
 
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
-        sketch = Sketch.of(curvature, self.rank)
-        x, outside = sketch.split_solve(rhs, self.damping)
-        if self.damping:
-            x += outside / self.damping
+        sketch = curvature.keep("sketch", lambda: Sketch.of(curvature, self.rank))
+        x, outside = sketch.split_solve(rhs, curvature.damping)
+        if curvature.damping:
+            x += outside / curvature.damping
         elif norm(outside) > self.tolerance(curvature):
             image = curvature(outside)
             if (bend := dot(outside, image)) > 0:

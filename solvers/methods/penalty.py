@@ -1,12 +1,14 @@
 """A hypergradient from first derivatives alone."""
 
+from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from solvers.base import Memory, Pullback, Solver
+from solvers.base import Memory, Pullback
+from solvers.implicit import Pointwise, as_approximation, with_data_noted
 from solvers.inner import lbfgs
 from solvers.inner.problem import InnerSolution
 from solvers.linear import negative_curvature
@@ -23,7 +25,7 @@ class _Nudged(NamedTuple):
 
 
 @register_solver
-class Penalty(Solver):
+class Penalty(Pointwise):
     """Minimise inner ± ε·outer and compare ∂inner/∂hyper there, as F2SA does (Kwon et al., 2023).
 
     It needs no second derivatives. The outer loss enters by its tangent at params, and the two
@@ -43,7 +45,18 @@ class Penalty(Solver):
     """A pull towards params, which adds to the curvature's diagonal and biases the gradient."""
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        objective, params, hyper = solution.objective, solution.params, solution.problem.hyper
+        pullback = replace(self._pull_back(solution, cotangent), damping=self.damping)
+        if solution.problem.has_stand_in:
+            own = solution.objective.gradient(solution.params, solution.problem.hyper).vector
+            pullback = as_approximation(replace(pullback, inner_gradient=own), "hessian", True)
+        return with_data_noted(pullback, solution)
+
+    def _pull_back(self, solution: InnerSolution, cotangent: Tensor) -> Pullback:
+        objective, params, hyper = (
+            solution.objective.curved,
+            solution.params,
+            solution.problem.hyper,
+        )
         gradient, used, _ = objective.gradient(params, hyper)
         cotangent = cotangent if used is None else cotangent * used
         if not (size := norm(cotangent)):
@@ -91,7 +104,10 @@ class Penalty(Solver):
         tilt = force - gradient
 
         def evaluate(params: Tensor) -> tuple[float, Tensor]:
-            inner, shift = solution.objective.gradient(params, hyper), params - solution.params
+            inner, shift = (
+                solution.objective.curved.gradient(params, hyper),
+                params - solution.params,
+            )
             loss = inner.loss + dot(tilt, shift) + self.damping * dot(shift, shift) / 2
             return loss, inner.vector + tilt + self.damping * shift
 

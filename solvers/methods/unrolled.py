@@ -32,7 +32,7 @@ class _Segment:
     end: Iterate | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Unroll(InnerSolution):
     descent: Descent
     segments: list[_Segment]

@@ -182,7 +182,7 @@ def test_a_state_of_version_1_still_loads(fixtures):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"params": vector(1, 2, 3)}, "another problem"),
         ({"hyper": {"other": vector(1, 2)}}, "another problem"),
         ({"history": [{}]}, "incomplete"),

@@ -22,7 +22,7 @@ def test_spellings_of_a_name(name):
     [
         ("neuman", "Did you mean 'neumann'"),
         ({"name": "cg", "max_iters": 3}, "max_iters.*Did you mean 'max_iter'"),
-        ({"name": "cg", "step": 0.1}, "step.*setting of neumann"),
+        ({"name": "cg", "step": 0.1}, "step.*setting of .*neumann"),
         ({"max_iter": 3}, "needs a 'name'"),
         ({"name": "neumann", "step": -1}, "step.*greater than 0"),
         ({"name": "neumann", "step": float("nan")}, "step.*finite"),
@@ -87,7 +87,7 @@ def on_batches(w, hyper, batch):
         (sgd(0.05, 100), "cg"),
         (sgd(0.05, 5), "unrolled"),
         ({**sgd(0.05, 150), "inner_start": lambda hyper: hyper}, "unrolled"),
-        ({**sgd(0.05, 50), "inner": on_batches, "inner_data": [1.0, 2.0]}, "neumann"),
+        ({**sgd(0.05, 50), "inner": on_batches, "inner_data": [1.0, 2.0]}, "cg"),
         ({"inner": lambda w, hyper: w / 2 + hyper, "inner_kind": "fixed_point"}, "gmres"),
     ],
 )

@@ -1,0 +1,138 @@
+"""The inner level on each kind of batch that one outer step may ask for."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from bilevel.display import Ticker
+from bilevel.door.batches import Batch
+from bilevel.door.level import Buffers, Level, Sample
+from bilevel.door.passes import Pass
+from bilevel.door.sources import Sources
+from bilevel.door.state import State
+from bilevel.door.streaming import WholeSample
+from solvers.derivatives.objective import Objective
+from solvers.derivatives.streamed import Streamed
+from solvers.inner.problem import Minibatches
+from solvers.vectors import Gradients, Layout
+
+
+class InnerData:
+    """Buffers advance on the batches that params are trained on, and on no others."""
+
+    def __init__(
+        self,
+        level: Level,
+        stand_in: Level | None,
+        layout: Layout,
+        sources: Sources,
+        state: State,
+        current_params: Callable[[State, Tensor], Any],
+        *,
+        fixed: bool,
+        trains: bool,
+    ) -> None:
+        self._level, self._stand_in, self._layout = level, stand_in, layout
+        self._sources, self._state, self._current_params = sources, state, current_params
+        self._fixed, self._trains = fixed, trains
+        """If fixed, every step is on the same data: a whole pass, or the one batch."""
+        self._ticker = Ticker()
+        self._last: tuple[Sample, Objective] | None = None
+        self._whole_objective: Objective | None = None
+        self._batch: Batch | None = None
+        sources.latest_tasks = None
+
+    def next_objective(self, params: Tensor) -> Objective:
+        if self._fixed and self._sources.has_several("inner") and not self._level.tasks:
+            self._whole_objective = self._on_pass(self._inner_pass, self._trains)
+            return self._whole_objective
+        same = self._sources["inner"].is_constant or self._fixed
+        if self._last and same and self._last[0].is_pure:
+            return self._last[1]
+        if self._batch is None or not same:
+            self._batch = self._draw("inner", params)
+            self._sources.latest_tasks = self._batch if self._level.tasks else None
+        self._last = self._on_batch(self._batch, self._trains)
+        return self._last[1]
+
+    def curvature_objective(self, params: Tensor) -> Objective:
+        return self._on_batch(self._draw("curvature", params))[1]
+
+    def minibatches(self) -> Minibatches | None:
+        sources, inner = self._sources, self._sources["inner"]
+        source = sources["solver"]
+        if self._level.tasks or not (
+            sources.has_several("inner") or sources.has_several("curvature")
+        ):
+            return None
+        return Minibatches(
+            length=source.length if source.can_start_again else None,
+            whole=self._whole if source.can_start_again else None,
+            fresh=lambda params: self._on_batch(self._draw("solver", params))[1],
+            train=lambda params: self._on_batch(self._draw("inner", params), self._trains)[1],
+            recent=self._recent() if source.is_generator else None,
+            shares=lambda: None if self._has_curvature_data else sources.shares("inner"),
+            pick=lambda index, train: self._on_batch((inner.data[index],), train)[1],
+        )
+
+    @property
+    def _has_curvature_data(self) -> bool:
+        return self._sources["curvature"].data is not None
+
+    @functools.cached_property
+    def _inner_pass(self) -> Pass:
+        return Pass(self._sources["inner"])
+
+    def _whole(self) -> Objective:
+        if self._has_curvature_data:
+            return self._on_pass(Pass(self._sources["curvature"]))
+        return self._whole_objective or self._on_pass(self._inner_pass)
+
+    def _recent(self) -> Callable[[Tensor], Objective]:
+        """The oldest first, since params have had the longest to forget those."""
+        name, turns = "curvature" if self._has_curvature_data else "inner", itertools.count()
+
+        def recent(params: Tensor) -> Objective:
+            if (turn := next(turns)) == 0 and self._has_curvature_data:
+                self._draw(name, params)
+            batches = self._sources[name].recent
+            return self._on_batch(batches[turn % len(batches)])[1]
+
+        return recent
+
+    def _draw(self, name: str, params: Tensor) -> Batch:
+        return self._sources[name].draw(lambda: self._current_params(self._state, params))
+
+    def _keep(self, buffers: Buffers) -> None:
+        self._state.buffers = buffers
+
+    def _on_batch(self, batch: Batch, train: bool = False) -> tuple[Sample, Objective]:
+        buffers = self._state.buffers
+        sample = Sample(self._level, [batch], buffers, self._keep if train else None)
+        objective = _objective(sample, self._layout)
+        if self._stand_in:
+            objective.stand_in = _objective(Sample(self._stand_in, [batch], buffers), self._layout)
+        return sample, objective
+
+    def _on_pass(self, batches: Pass, train: bool = False) -> Objective:
+        buffers, layout = self._state.buffers, self._layout
+
+        def streamed(level: Level, keep: Callable[[Buffers], None] | None) -> Streamed:
+            whole = WholeSample(level, batches, buffers, self._ticker, keep)
+
+            def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
+                return whole.mean(lambda sample: term(_objective(sample, layout)), task)
+
+            return Streamed(whole, layout, level.kind, mean=mean)
+
+        objective = streamed(self._level, self._keep if train else None)
+        if self._stand_in:
+            objective.stand_in = streamed(self._stand_in, None)
+        return objective
+
+
+def _objective(sample: Sample, layout: Layout) -> Objective:
+    return Objective(sample, layout, sample.level.kind, known=sample.level.known)

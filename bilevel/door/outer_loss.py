@@ -1,0 +1,94 @@
+"""The outer loss and its gradient at the inner solution, on one batch or on all."""
+
+import time
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from bilevel.display import Ticker
+from bilevel.door.batches import Batch
+from bilevel.door.binding import Binding
+from bilevel.door.level import Metrics, Sample
+from bilevel.door.passes import Pass
+from bilevel.door.state import State
+from bilevel.door.streaming import WholeSample
+from solvers.derivatives.autodiff import grad
+from solvers.errors import ProblemError
+from solvers.outer import OuterGradient
+from solvers.vectors import Gradients, require_finite
+
+_REMEDY = "Check the outer data and hyper, and that the inner loss has a minimum."
+
+
+class OuterLoss:
+    def __init__(self, binding: Binding, state: State) -> None:
+        self._binding, self._state = binding, state
+        self.drawing_seconds = 0.0
+        self.was_whole = False
+
+    def on_next_batch(self) -> OuterGradient:
+        started = time.perf_counter()
+        batch = self._binding.next_outer_batch(self._state)
+        self.drawing_seconds += time.perf_counter() - started
+        return self._on(batch)
+
+    def on_batch(self, index: int) -> OuterGradient:
+        return self._on((self._binding.data["outer"].data[index],))
+
+    def shares(self) -> Sequence[float] | None:
+        return None if self._binding.problem.tasks else self._binding.data.shares("outer")
+
+    @property
+    def has_whole(self) -> bool:
+        data = self._binding.data
+        finite = data.has_several("outer") and data["outer"].can_start_again
+        return finite and not self._binding.problem.tasks
+
+    def on_whole_data(self) -> OuterGradient:
+        if not self.has_whole:
+            return self.on_next_batch()
+        batches, self.was_whole = Pass(self._binding.data["outer"]), True
+        seen: list[dict[str, float]] = []
+
+        def of_batch(sample: Sample) -> Gradients:
+            found = self._differentiate(sample)
+            seen.append(found.metrics)
+            return [found.cotangent, found.cotangent.new_tensor(found.loss), *found.direct]
+
+        whole = WholeSample(self._binding.outer, batches, self._state.buffers, Ticker())
+        cotangent, loss, *direct = whole.mean(of_batch, "outer gradient")
+        assert cotangent is not None
+        assert loss is not None
+        return OuterGradient(cotangent, direct, loss.item(), _mean(seen, batches.sizes))
+
+    def _on(self, batch: Batch) -> OuterGradient:
+        return self._differentiate(Sample(self._binding.outer, [batch], self._state.buffers))
+
+    def _differentiate(self, sample: Sample) -> OuterGradient:
+        layout, hyper = self._binding.layout, self._state.hyper
+        params = layout.leaves(self._state.params)
+        loss = sample(params, hyper)
+        value = require_finite(loss.item(), "The outer loss", _REMEDY)
+        metrics, gradients = _as_numbers(sample.metrics), grad(loss, [*params, *hyper])
+        cotangent, direct = layout.join(gradients[: len(params)]), gradients[len(params) :]
+        return OuterGradient(cotangent, direct, value, metrics)
+
+
+def _mean(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]:
+    """Each over the batches that reported it."""
+    pairs = list(zip(metrics, sizes, strict=True))
+    return {
+        name: sum(m[name] * size for m, size in pairs if name in m)
+        / sum(size for m, size in pairs if name in m)
+        for name in dict.fromkeys(name for of_batch in metrics for name in of_batch)
+    }
+
+
+def _as_numbers(metrics: Metrics) -> dict[str, float]:
+    try:
+        return {
+            str(name): float(value.detach() if isinstance(value, Tensor) else value)
+            for name, value in metrics.items()
+        }
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ProblemError(f"The outer loss's metrics must be single numbers: {error}") from None

@@ -1,0 +1,52 @@
+"""A problem's streams of batches."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from bilevel.door import sharding
+from bilevel.door.batches import Batch, Batches, examples_in, twin
+from bilevel.problem import Problem
+
+
+class Sources:
+    def __init__(self, problem: Problem, device: torch.device, sharded: bool) -> None:
+        self._device, self._sharded = device, sharded
+        self._streams = {
+            name: Batches(getattr(problem, f"{name}_data"), f"{name}_data")
+            for name in ("inner", "outer", "curvature")
+        }
+        self._several = {name: data.length != 1 for name, data in self._streams.items()}
+        if sharded:  # every rank must take the same path
+            self._several = {k: sharding.count(v, device) > 0 for k, v in self._several.items()}
+        self._shares: dict[str, list[float] | None] = {}
+        self.latest_tasks: Batch | None = None
+        """With `tasks`, the batch of the latest inner solve."""
+        # A solver that took turns with training on one stream would keep some batches from it.
+        source = self["inner" if problem.curvature_data is None else "curvature"]
+        self._streams["solver"] = Batches(twin(source.data), source.name, shuffled=True)
+
+    def __getitem__(self, name: str) -> Batches:
+        return self._streams[name]
+
+    def has_several(self, name: str) -> bool:
+        return self._several[name]
+
+    def shares(self, name: str) -> list[float] | None:
+        """Each batch's share of the examples, if the data is a list of several."""
+        if name not in self._shares:
+            data, self._shares[name] = self[name].data, None
+            if isinstance(data, Sequence) and self.has_several(name):
+                sizes = [examples_in((batch,)) for batch in data]
+                sizes = sharding.counts(sizes, self._device) if self._sharded else sizes
+                total = sum(sizes)
+                self._shares[name] = [size / total for size in sizes]
+        return self._shares[name]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: data.state_dict() for name, data in self._streams.items()}
+
+    def load_state_dict(self, positions: Mapping[str, Any]) -> None:
+        for name, data in self._streams.items():
+            data.load_state_dict(positions[name])

@@ -1,0 +1,25 @@
+"""What one outer step hands to the next."""
+
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from bilevel.door.level import Buffers
+from solvers.inner.optimizers import Moments
+from solvers.inner.problem import Memory
+
+
+@dataclass
+class State:
+    """Its tensors are replaced, never changed."""
+
+    params: Tensor
+    """As one vector."""
+    hyper: list[Tensor]
+    """Leaves that require grad."""
+    buffers: Buffers
+    moments: Moments = field(default_factory=dict)
+    memory: Memory = field(default_factory=dict)
+
+    def copy(self) -> "State":
+        return replace(self, memory=dict(self.memory))

@@ -1,0 +1,80 @@
+"""A level on a whole pass, evaluated one batch at a time."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from bilevel.display import Ticker
+from bilevel.door import sharding
+from bilevel.door.level import Buffers, Level, Sample
+from bilevel.door.passes import Pass
+from bilevel.door.randomness import TorchState, replaying, set_torch_state, torch_state
+from solvers.vectors import Gradients, Tensors
+
+
+class WholeSample:
+    """As a `Sample`, for a pass. Later passes repeat the first one's buffers and random draws."""
+
+    def __init__(
+        self,
+        level: Level,
+        batches: Pass,
+        buffers: Buffers,
+        ticker: Ticker,
+        keep_buffers: Callable[[Buffers], None] | None = None,
+    ) -> None:
+        self._level, self._batches, self._buffers = level, batches, buffers
+        self._ticker, self._keep_buffers = ticker, keep_buffers
+        self._draws: TorchState | None = None
+        self._in_one_graph: Sample | None = None
+        self._examples = sum(batches.sizes)
+        if level.sharded:
+            self._examples = sharding.count(self._examples, level.params.tensors[0].device)
+
+    def __call__(self, params: Tensors, hyper: Tensors) -> Any:
+        """The whole pass in one graph, as unrolling needs it."""
+        if self._in_one_graph is None:
+            batches: list[Any] = [(batch,) for batch in self._batches]
+            keep = self._keep_buffers if self._draws is None else None
+            self._in_one_graph = Sample(self._level, batches, self._buffers, keep)
+        if self._draws is None:
+            self._draws = torch_state()
+            return self._in_one_graph(params, hyper)
+        with replaying(self._draws):
+            return self._in_one_graph(params, hyper)
+
+    def mean(self, term: Callable[[Sample], Gradients], task: str) -> Gradients:
+        """Ranks meet once, at the end of the pass, so their numbers of batches may differ."""
+        first, self._draws = self._draws is None, self._draws or torch_state()
+        local, buffers = replace(self._level, sharded=False), self._buffers
+        sums: list[Tensor | None] = []
+        with replaying(self._draws):
+            steps = self._ticker.follow(self._batches, task, len(self._batches))
+            for batch, size in zip(steps, self._batches.sizes, strict=True):
+                sample = Sample(local, [(batch,)], buffers)
+                sums = _accumulate(sums, term(sample), size / self._examples)
+                buffers = sample.buffers_after
+            after = torch_state()
+        if first:
+            set_torch_state(after)
+            if self._keep_buffers:
+                self._keep_buffers(buffers)
+        if self._level.sharded:
+            return [None if part is None else sharding.total(part) for part in sums]
+        return sums
+
+
+def _accumulate(
+    sums: list[Tensor | None], terms: Iterable[Tensor | None], weight: float
+) -> list[Tensor | None]:
+    terms = list(terms)
+    return [
+        total
+        if term is None
+        else term * weight
+        if total is None
+        else total.add_(term, alpha=weight)
+        for total, term in zip(sums or [None] * len(terms), terms, strict=True)
+    ]

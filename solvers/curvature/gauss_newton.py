@@ -1,0 +1,92 @@
+"""The Gauss-Newton matrix: the Hessian with the model taken to be linear (Martens, 2020).
+
+With the loss ℓ(f(θ), θ), that leaves Jᵀ·∇²ℓ·J and the curvature of whatever ℓ does with θ itself.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from solvers.curvature.hessian import Linearization, with_decay
+from solvers.derivatives import outputs
+from solvers.derivatives.autodiff import vjp
+from solvers.derivatives.objective import Objective
+from solvers.errors import NoOutputsError
+from solvers.vectors import Gradients, Tensors, add, random_like
+
+
+def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linearization:
+    params, known = params.detach().requires_grad_(), objective.known
+    split = _Split(objective, params, hyper, known.get("at_layers", False))
+    if "at_layers" not in known:
+        # A model that ends in log_softmax, or in its own loss, holds all the curvature itself.
+        known["at_layers"] = not split.recording.by_user.tensors and split.is_flat()
+        if known["at_layers"]:
+            split = _Split(objective, params, hyper, at_layers=True)
+    if not split.seeds:
+        raise NoOutputsError(
+            'curvature="gauss_newton" splits the inner loss at the outputs of a module in params, '
+            "and this loss uses none. Mark them, as in "
+            "cross_entropy(bilevel.mark_outputs(x @ weight), labels)."
+        )
+    gradient, used, _ = split.gradient
+
+    def pulled(vector: Tensor, others: Tensors) -> tuple[Tensor, Gradients]:
+        # The gradient is Jᵀ·seeds + …, so its derivative by the seeds gives J·vector.
+        found, count = vjp([gradient], [*split.seeds, *others], [vector]), len(split.seeds)
+        (image,) = vjp([*split.slopes, split.direct], [params], [*found[:count], vector])
+        return with_decay(image, vector, objective.weight_decay, used), found[count:]
+
+    return Linearization(
+        gradient.detach(),
+        used,
+        product=lambda vector: pulled(vector, ())[0],
+        mixed=lambda vector: vjp([gradient], hyper, [vector]),
+        both=lambda vector: pulled(vector, hyper),
+    )
+
+
+class _Split:
+    """The exact gradient, built in two parts: from the loss to the outputs, and on to params."""
+
+    slopes: list[Tensor]
+    """∂ℓ/∂f."""
+    direct: Tensor
+    """∂ℓ/∂θ with f held fixed."""
+    seeds: list[Tensor]
+    """Copies of the slopes, from which the second part starts."""
+
+    def __init__(
+        self, objective: Objective, params: Tensor, hyper: Tensors, at_layers: bool
+    ) -> None:
+        self._objective, self._params = objective, params
+        self.recording = outputs.Recording(at_layers)
+        recorded = replace(objective, function=self._record)
+        self.gradient = recorded.differentiable_gradient(params, hyper, self._backward)
+
+    def is_flat(self) -> bool:
+        probes = [random_like(slope) for slope in self.slopes]
+        (image,) = vjp(self.slopes, [self._params], probes)
+        return image is None or not image.any()
+
+    def _record(self, params: Tensors, hyper: Tensors) -> Any:
+        token = outputs.active.set(self.recording)
+        try:
+            return self._objective.function(params, hyper)
+        finally:
+            outputs.active.reset(token)
+
+    def _backward(self, loss: Tensor, pieces: Tensors, seed: Tensor) -> Gradients:
+        recording = self.recording
+        marks = recording.by_user if recording.by_user.tensors else recording.by_models
+        marked = [tensor for tensor in marks.tensors if tensor.requires_grad]
+        with marks.closed():
+            found = vjp([loss], [*marked, *pieces], [seed], create_graph=True)
+        reached = [(f, slope) for f, slope in zip(marked, found, strict=False) if slope is not None]
+        direct = found[len(marked) :]
+        self.slopes = [slope for _, slope in reached]
+        self.direct = self._objective.layout.join(direct)
+        self.seeds = [torch.clone(slope).requires_grad_() for slope in self.slopes]
+        return add(direct, vjp([f for f, _ in reached], pieces, self.seeds, create_graph=True))

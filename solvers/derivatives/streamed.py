@@ -1,0 +1,39 @@
+"""The inner level on all the data, at the memory of one batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from solvers.derivatives.objective import Gradient, Objective
+from solvers.vectors import Gradients, Tensors
+
+
+class Mean(Protocol):
+    def __call__(self, term: Callable[[Objective], Gradients], task: str) -> Gradients:
+        """Make one pass, and average `term` over the examples. `task` names it in the progress."""
+
+
+@dataclass(kw_only=True)
+class Streamed(Objective):
+    """Derivatives are summed batch by batch. Only `function` puts a whole pass in one graph."""
+
+    mean: Mean
+
+    def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
+        def of_batch(batch: Objective) -> Gradients:
+            vector, used, loss = batch.gradient(params, hyper)
+            usage = torch.ones_like(vector) if used is None else used.to(vector)
+            return [vector, usage, vector.new_tensor(loss)]
+
+        vector, usage, loss = self.mean(of_batch, "inner gradient")
+        assert vector is not None
+        assert usage is not None
+        assert loss is not None
+        used = None if usage.all() else usage > 0
+        return self.with_decay(Gradient(vector, used, loss.item()), params.detach())
+
+    def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
+        return self.mean(lambda batch: batch.hyper_gradient(params, hyper), "gradient by hyper")

@@ -1,0 +1,111 @@
+"""What implicit solvers share: the choice of data, of curvature and of damping."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from pydantic import NonNegativeFloat, ValidationError, WrapValidator
+from torch import Tensor
+
+from solvers.base import Pullback, Solver
+from solvers.compiling.compiled import compiled_hessian
+from solvers.curvature.gauss_newton import gauss_newton
+from solvers.curvature.hessian import Linearization, Linearize, hessian
+from solvers.curvature.products import Curvature
+from solvers.derivatives.objective import Objective
+from solvers.derivatives.streamed import Streamed
+from solvers.errors import ProblemError
+from solvers.inner.problem import InnerProblem, InnerSolution
+from solvers.report import Status
+from solvers.vectors import Tensors
+
+
+def _one_complaint(value: Any, validate: Any) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        hint = " Write decimals with a point, not a comma." if "," in str(value) else ""
+        raise ValueError(
+            f'must be finite and greater than or equal to 0, or "auto", not {value!r}.{hint}'
+        ) from None
+
+
+class Pointwise(Solver):
+    """A solver that looks at the inner level only where the inner solve ended."""
+
+    whole_data: bool = False
+    """Stream every derivative over a pass of the list or loader, at the memory of one batch."""
+
+    def solve_inner(self, problem: InnerProblem) -> InnerSolution:
+        if self.whole_data and problem.data is not None:
+            if (whole := problem.data.whole) is None:
+                raise ProblemError(
+                    "whole_data needs data that can be gone through again: a list or a DataLoader, "
+                    'not a generator or a function. For those, use solver="amigo".'
+                )
+            problem = replace(problem, curvature_objective=lambda params: whole())
+        return replace(super().solve_inner(problem), whole_outer=self.whole_data)
+
+
+class SecondOrder(Solver):
+    """A solver that takes products with the curvature."""
+
+    curvature: Literal["hessian", "gauss_newton"] = "hessian"
+    """`gauss_newton` leaves out the model's own second derivative. It is an approximation, and
+    is never indefinite if the loss is convex in the model's outputs."""
+    damping: Annotated[NonNegativeFloat | Literal["auto"], WrapValidator(_one_complaint)] = 0.0
+    """Added to the curvature's diagonal. It steadies the solve, and biases the gradient. `auto`
+    chooses it from the extreme eigenvalues, which takes 20 more products."""
+    compile: bool = False
+    """Compile the Hessian-vector product once and reuse it. Needs a C++ compiler."""
+
+    def is_symmetric(self, problem: InnerProblem) -> bool:
+        return problem.kind == "loss" or problem.has_stand_in
+
+    def solve_inner(self, problem: InnerProblem) -> InnerSolution:
+        if self.curvature == "gauss_newton" and not self.is_symmetric(problem):
+            raise ProblemError(
+                f'curvature="gauss_newton" needs an inner loss, not inner_kind={problem.kind!r}. '
+                "Give the problem a curvature_loss, or leave curvature out."
+            )
+        return super().solve_inner(problem)
+
+    def curvature_on(self, objective: Objective, params: Tensor, hyper: Tensors) -> Curvature:
+        """With no damping yet, if that is to be chosen."""
+        linearize: Linearize = compiled_hessian if self.compile else hessian
+        if self.curvature == "gauss_newton":
+            linearize = _uncompiled_gauss_newton if self.compile else gauss_newton
+        damping = 0.0 if self.damping == "auto" else self.damping
+        return Curvature(objective, params, hyper, damping, linearize)
+
+    def with_curvature_noted(self, pullback: Pullback, problem: InnerProblem) -> Pullback:
+        """Say what stood in for the Hessian, and what damping was chosen."""
+        if self.damping == "auto":
+            note = f"The damping, {pullback.damping:.3g}, was chosen from the spectrum."
+            pullback = replace(pullback, message=f"{pullback.message} {note}")
+        if self.curvature == "hessian" and not problem.has_stand_in:
+            return pullback
+        return as_approximation(pullback, self.curvature, problem.has_stand_in)
+
+
+def as_approximation(pullback: Pullback, curvature: str, of_stand_in: bool) -> Pullback:
+    matrix = "the Gauss-Newton matrix" if curvature == "gauss_newton" else "the Hessian"
+    matrix += " of curvature_loss" if of_stand_in else ""
+    return replace(
+        pullback,
+        curvature="curvature_loss" if of_stand_in else curvature,
+        status=Status.APPROXIMATE if pullback.status is Status.CONVERGED else pullback.status,
+        message=f"{pullback.message} The curvature is {matrix}, an approximation.",
+    )
+
+
+def with_data_noted(pullback: Pullback, solution: InnerSolution) -> Pullback:
+    if solution.problem.data is None or isinstance(solution.objective, Streamed):
+        return pullback
+    remedy = "Set whole_data=True, or in a trainer use" if solution.problem.data.whole else "Use"
+    note = f'One batch stood in for many, which biases the gradient. {remedy} solver="amigo".'
+    return replace(pullback, message=f"{pullback.message} {note}")
+
+
+def _uncompiled_gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linearization:
+    warning = "compile=True fell back to eager products: Gauss-Newton products are not compiled."
+    return replace(gauss_newton(objective, params, hyper), warning=warning)
