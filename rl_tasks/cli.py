@@ -43,6 +43,9 @@ class Recipe:
         None
     )
     episodes: Annotated[int | None, typer.Option(help="By default the task's own budget.")] = None
+    steps: Annotated[
+        int | None, typer.Option(help="A budget of environment steps, in place of --episodes.")
+    ] = None
 
 
 @verb(app)
@@ -98,15 +101,23 @@ def _prepare(
     """The kind of job, its config and its folder."""
     _require_extra()
     from rl_tasks.catalogue import TASKS
-    from rl_tasks.experiment import TrainingJob
+    from rl_tasks.experiment import TrainingConfig, TrainingJob, stored_learner
 
     path, out, changes, flags = Path(task), options.out, options.changes, flags | options.flags
+    source: Path | dict[str, Any] = {"task": task}
     if task not in TASKS and (path.exists() or (path.suffix and ":" not in path.name)):
-        path, folder = verbs.locate(path, out, suffix)
-        return TrainingJob, verbs.load(TrainingJob, path, changes, flags), folder
-    config = verbs.load(TrainingJob, {"task": task}, changes, flags)
-    name = f"{config.task.rpartition(':')[2]}-{config.method}{suffix}"
-    return TrainingJob, config, out or Path("runs", name)
+        source, out = verbs.locate(path, out, suffix)
+    config = verbs.load(TrainingJob, source, changes, flags)
+    folder = out or Path("runs", f"{config.task.rpartition(':')[2]}-{config.method}{suffix}")
+    # What is resumed keeps its learner, unless the config names one.
+    if options.resume and (learner := stored_learner(folder)) not in (
+        None,
+        config.settings.learner,
+    ):
+        named = TrainingConfig.load(source).settings
+        if not (named and named.learner):
+            config = verbs.load(TrainingJob, source, changes, flags | {"settings.learner": learner})
+    return TrainingJob, config, folder
 
 
 def _require_extra() -> None:

@@ -9,11 +9,13 @@ from pydantic import PositiveInt, SerializeAsAny, ValidationInfo, field_validato
 from bilevel import BilevelError, ConfigError, Settings, resolve_solver
 from bilevel.config import nearest
 from bilevel.config.code import call
-from bilevel.config.experiment import Experiment
+from bilevel.config.experiment import Experiment, Source
 from bilevel.runs.job import Job
 from bilevel.storage.checkpoints import load_checkpoint
 from bilevel.storage.folder import CONFIG
 from rl_tasks.catalogue import TASKS
+from rl_tasks.models.trained import NeuralPolicy
+from rl_tasks.presets import given_settings, implied_learner
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import OWN_SETTINGS, TrainingSettings
 from rl_tasks.task import Task
@@ -24,7 +26,6 @@ class TrainingConfig(Experiment):
     """The arguments of `train`. The preset fills in whatever is left out."""
 
     code_key: ClassVar[str] = "task"
-    length_key: ClassVar[str] = "episodes"
 
     threads: PositiveInt | None = 1
     """CPU threads of each run."""
@@ -35,7 +36,9 @@ class TrainingConfig(Experiment):
     preset: Literal["default", "paper"] = "default"
     """Fills in whatever `solver` and `settings` leave out."""
     episodes: PositiveInt | None = None
-    """Episodes to train for. The task's own budget when left out."""
+    """Episodes to train for. The task's own budget when this and `steps` are left out."""
+    steps: PositiveInt | None = None
+    """Environment steps to train for, in place of `episodes`."""
     settings: TrainingSettings | None = None
     """A table of training settings, which override the preset's."""
     solver: SerializeAsAny[Settings] | None = None
@@ -62,9 +65,25 @@ class TrainingConfig(Experiment):
     def _consistent(self) -> Self:
         if self.arguments and self.task in TASKS:
             raise ValueError("arguments: a built-in task takes none. Did you mean 'settings'?")
+        if self.steps and self.episodes:
+            raise ValueError("steps: a run has one budget. Give steps or episodes, not both.")
         if self.tune and {"task", "preset"} & self.tune.space.keys():
             raise ValueError("tune.space: a study has one task and one preset. Run one for each.")
         return self
+
+    @classmethod
+    def load(
+        cls, source: Source, changes: Mapping[str, Any] | None = None, *, run_code: bool = False
+    ) -> Self:
+        """A budget among the changes replaces the source's, of whichever kind that is."""
+        changes = changes or {}
+        if changes.get("steps") or changes.get("episodes"):
+            changes = {"steps": None, "episodes": None, **changes}
+        return super().load(source, changes, run_code=run_code)
+
+    @property
+    def length_key(self) -> str:
+        return "episodes" if self.steps is None else "steps"
 
     def start(self) -> Training:
         task = TASKS.get(self.task) or call(self.task, self.arguments, self.seed)
@@ -72,12 +91,24 @@ class TrainingConfig(Experiment):
             raise ConfigError(f"{self.task} must return a Task, not {type(task).__name__}.")
         solver = self.solver if self.method == "barfi" else None
         given = solver and solver.model_dump(exclude_unset=True)
+        settings = given_settings(self.settings)
+        if self.tune and not settings.get("learner"):  # a searched setting counts as a given one
+            searched = [key.removeprefix("settings.") for key in self.tune.space]
+            settings["learner"] = implied_learner([*settings, *searched])
         return Training(
-            task, self.method, given, self.seed, self.episodes, self.preset, self.settings
+            task,
+            self.method,
+            given,
+            self.seed,
+            self.episodes,
+            self.preset,
+            settings,
+            steps=self.steps,
         )
 
     def resolved(self) -> Self:
         training = self.start()
+        training.close()
         keys = ("episodes", "settings", "solver")
         return self.model_copy(update={key: getattr(training, key) for key in keys})
 
@@ -99,8 +130,15 @@ class TrainingJob(Job):
         self.training = config.start()
         self.learns_reward = config.method == "barfi"
 
+    @property
+    def progress(self) -> int:
+        return self.training.progress
+
     def advance(self) -> list[Row]:
         return self.training.advance()
+
+    def close(self) -> None:
+        self.training.close()
 
     def state_dict(self) -> dict[str, Any]:
         return self.training.state_dict()
@@ -111,7 +149,7 @@ class TrainingJob(Job):
     def summary(self) -> dict[str, Any]:
         run = self.training.result()
         return {
-            "mean_return_last_100": float(run.returns[-100:].mean()),
+            "mean_return_last_100": float(run.returns[-100:].mean()) if run.history else None,
             "env_steps": run.env_steps,
             "trust": run.trust,
             "report": run.explain(),
@@ -120,9 +158,19 @@ class TrainingJob(Job):
     def result(self) -> dict[str, Any]:
         run = self.training.result()
         learned: dict[str, Any] = {"policy": run.policy.network.state_dict()}
+        if isinstance(run.policy, NeuralPolicy):
+            learned |= run.policy.constants()
         if self.learns_reward:
             learned |= {"reward": run.reward.module.state_dict(), "discount": run.reward.discount}
         return learned
+
+
+def stored_learner(folder: Path) -> str | None:
+    """The learner of the run or study in a folder. Those from before PPO name none."""
+    if not (folder / CONFIG).exists():
+        return None
+    settings = TrainingConfig.load(folder / CONFIG).settings
+    return settings.learner or "replay" if settings else None
 
 
 def saved_run(folder: Path) -> Run:

@@ -168,7 +168,12 @@ def required_learner(method: str, preset: str, given: Values) -> str | None:
         raise unknown("preset", preset, PRESETS)
     if method != "barfi":
         return "ppo" if method in PPO_METHODS else "replay"
-    return given.get("learner") or ("replay" if preset == "paper" else implied_learner(given))
+    if given.get("learner") or preset == "paper":
+        return given.get("learner") or "replay"
+    if given.keys() == TrainingSettings.model_fields.keys():  # a dump of all, with a few changed
+        given = TrainingSettings(**given).model_dump(exclude_defaults=True)
+        return implied_learner(given) or "replay"
+    return implied_learner(given)
 
 
 def default_learner(entry: Entry) -> str:

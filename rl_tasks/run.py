@@ -8,7 +8,6 @@ from gymnasium.vector import VectorEnv
 from bilevel import ConfigError
 from rl_tasks.courses.base import Learned, Policy, Reward
 from rl_tasks.courses.replay_results import LearnedReward, TrainedPolicy
-from rl_tasks.experience import statistics
 from rl_tasks.experience.rollouts import Scorer
 from rl_tasks.features import Array
 from rl_tasks.task import AnyEnv
@@ -33,7 +32,8 @@ class Run:
     policy: Policy
     """`policy(obs)` is the most likely action, and `policy(obs, rng)` one sampled with a NumPy
     generator. A third argument, `action_mask`, takes `info["action_mask"]`. It can be pickled, and
-    `policy.network` is the module."""
+    `policy.network` is the module. If the environment has normalising wrappers,
+    `policy.prepare(env)` fixes those of a new one at the statistics that training ended with."""
 
     def __init__(self, rows: list[Row], env_steps: int, learned: Learned) -> None:
         self.history = [dict(row) for row in rows]
@@ -86,8 +86,7 @@ class Run:
         to suit another.
         """
         reward, task = self.reward, self._learned.task
-        inner = task.make_env() if env is None else env
-        statistics.write(inner, self._learned.statistics, frozen=True)
+        inner = self.policy.prepare(task.make_env() if env is None else env)
         if isinstance(inner, VectorEnv):
             return VectorPaysLearnedReward(inner, reward, Scorer(task))
         return PaysLearnedReward(inner, reward, Scorer(task))

@@ -70,9 +70,9 @@ class Training:
         return self._course.budget.done
 
     @property
-    def env_steps(self) -> int:
-        """The steps played so far."""
-        return self._course.budget.steps
+    def progress(self) -> int:
+        """How much of the budget is spent: steps played, or episodes finished."""
+        return len(self._rows) if self.steps is None else self._course.budget.steps
 
     @property
     def problem(self) -> bilevel.Problem:
@@ -99,7 +99,7 @@ class Training:
 
     def result(self) -> Run:
         """The run so far."""
-        return Run(self._rows, self.env_steps, self._course.learned())
+        return Run(self._rows, self._course.budget.steps, self._course.learned())
 
     def close(self) -> None:
         """Close the environments, as the run's end or failure does. `advance` opens new ones."""
@@ -112,7 +112,7 @@ class Training:
             **self._identity,
             "learner_name": self.settings.learner,
             "rows": [dict(row) for row in self._rows],
-            "steps": self.env_steps,
+            "steps": self._course.budget.steps,
             "episodes_begun": self._course.budget.begun,
             "rng": self._rng.bit_generator.state,
             **self._course.state_dict(),

@@ -64,12 +64,16 @@ def locate(source: Path, out: Path | None, suffix: str = "") -> tuple[Path, Path
 def execute(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
     from bilevel.runs.seeds import run_seeds
     from bilevel.runs.single import run_single
+    from bilevel.storage.metrics import TOO_SHORT
 
     summary = (run_seeds if config.seeds else run_single)(kind, config, folder, resume)
     if summary:
         error = summary.get("standard_error")
         spread = "" if error is None else f" ± {error:.2g} across {len(summary['scores'])} seeds"
-        print(f"{kind.metric} over the last tenth: {summary['score']:.6g}{spread}")
+        if summary["score"] is None:
+            print(TOO_SHORT)
+        else:
+            print(f"{kind.metric} over the last tenth: {summary['score']:.6g}{spread}")
         if "report" in summary:
             print(summary["report"])
         print(f"Wrote {folder}")

@@ -38,8 +38,6 @@ class Experiment(Settings):
 
     code_key: ClassVar[str]
     """The setting that may name a function as `file.py:function`."""
-    length_key: ClassVar[str]
-    """The setting that says how many rows of metrics a run has."""
 
     version: Literal[1] = 1
     """The version of the config format."""
@@ -62,6 +60,11 @@ class Experiment(Settings):
         if seeds and len(set(seeds)) < len(seeds):
             raise ValueError("a seed is listed twice.")
         return seeds
+
+    @property
+    def length_key(self) -> str:
+        """The setting that says how long a run is."""
+        return "steps"
 
     @property
     def length(self) -> int:

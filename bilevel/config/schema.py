@@ -29,7 +29,6 @@ class Config(Experiment):
     """A validated experiment. Every key may be left out, though the commands need `problem`."""
 
     code_key: ClassVar[str] = "problem"
-    length_key: ClassVar[str] = "steps"
 
     problem: str | None = None
     """The function that returns the `Problem`: `file.py:function` or `package.module:function`."""

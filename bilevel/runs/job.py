@@ -14,7 +14,10 @@ from bilevel.storage.metrics import Row
 
 
 class Job(ABC):
-    """One seed of an experiment, which yields rows of metrics."""
+    """One seed of an experiment, which yields rows of metrics.
+
+    A row's first column is the `progress` at which it was made.
+    """
 
     config_type: ClassVar[type[Experiment]]
     metric: ClassVar[str]
@@ -24,9 +27,17 @@ class Job(ABC):
     @abstractmethod
     def __init__(self, config: Any) -> None: ...
 
+    @property
+    @abstractmethod
+    def progress(self) -> int:
+        """How much is done, in the unit of the config's `length`."""
+
     @abstractmethod
     def advance(self) -> list[Row]:
-        """Do the smallest piece of work after which the state can be saved."""
+        """Do the smallest piece of work after which the state can be saved. It may give no row."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release what the job holds, whether or not it is done. Most hold nothing."""
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...

@@ -50,6 +50,10 @@ class ProblemJob(Job):
             clip_grad_norm=config.clip_grad_norm,
         )
 
+    @property
+    def progress(self) -> int:
+        return len(self.trainer.history)
+
     def advance(self) -> list[Row]:
         record = self.trainer.step()
         report = record.report

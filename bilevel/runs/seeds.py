@@ -18,7 +18,7 @@ from bilevel.runs.job import Job
 from bilevel.runs.ranks import require_alone
 from bilevel.runs.single import run_single
 from bilevel.storage.folder import SUMMARY, claim, write_summary
-from bilevel.storage.metrics import METRICS
+from bilevel.storage.metrics import METRICS, TOO_SHORT, last_position
 from bilevel.storage.plots import plot_folders
 from solvers.errors import BilevelError
 
@@ -59,7 +59,7 @@ def _run_seed(kind: type[Job], table: Table, folder: Path) -> tuple[int, float |
             summary = run_single(kind, config, folder / f"seed-{seed}", resume=True, quiet=True)
     except Exception as error:
         return seed, describe(error)
-    return seed, summary["score"]
+    return seed, TOO_SHORT if summary["score"] is None else summary["score"]
 
 
 def _summarise(outcomes: dict[int, float | str]) -> dict[str, Any]:
@@ -76,19 +76,18 @@ def _summarise(outcomes: dict[int, float | str]) -> dict[str, Any]:
 
 @contextmanager
 def _following(folder: Path, unit: str, total: int) -> Iterator[None]:
-    """Show the workers' progress by counting the rows that they write, wherever they run."""
+    """Show the workers' progress from the rows that they write, wherever they run."""
 
-    def rows() -> int:
-        files = folder.glob(f"seed-*/{METRICS}")
-        return sum(max(path.read_bytes().count(b"\n") - 1, 0) for path in files)
+    def done() -> int:
+        return min(sum(map(last_position, folder.glob(f"seed-*/{METRICS}"))), total)
 
     def follow() -> None:
         while not ended.wait(1):
-            show(rows(), "")
-        show(rows(), "")
+            show(done(), "")
+        show(done(), "")
 
     ended, follower = threading.Event(), threading.Thread(target=follow)
-    with progress(unit, total, rows()) as show:
+    with progress(unit, total, done()) as show:
         follower.start()
         try:
             yield

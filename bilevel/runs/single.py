@@ -28,6 +28,7 @@ def run_single(
     """Run to the end and return the summary. Rank 0 alone touches the folder."""
     with limited_threads(config.threads), ranks.process_group(), ExitStack() as held:
         job = kind(config)  # first, so that a broken problem leaves no folder behind
+        held.callback(job.close)
         leader = ranks.rank() == 0
         if leader:
             held.enter_context(claim(folder, config, resume))
@@ -35,13 +36,14 @@ def run_single(
         hidden = quiet or not leader
         with (
             event_writer(folder, run.rows, leader and config.run.tensorboard) as log_events,
-            progress(config.length_key, config.length, len(run.rows), hidden=hidden) as show,
+            progress(config.length_key, config.length, job.progress, hidden=hidden) as show,
             _stop_requests() as stop,
         ):
             while not run.done:
                 run.advance()
                 log_events()
-                show(len(run.rows), f"{kind.metric} {run.rows[-1][kind.metric]:.6g}")
+                note = f"{kind.metric} {run.rows[-1][kind.metric]:.6g}" if run.rows else ""
+                show(min(job.progress, config.length), note)
                 # Saving is collective, so the ranks must agree on it.
                 stopping = any(ranks.from_every_rank(stop.is_set()))
                 if stopping or run.done or any(ranks.from_every_rank(run.save_is_due)):
@@ -68,7 +70,7 @@ class _Run:
 
     @property
     def done(self) -> bool:
-        return len(self.rows) >= self.config.length
+        return self.job.progress >= self.config.length
 
     @property
     def save_is_due(self) -> bool:
@@ -94,14 +96,15 @@ class _Run:
         if not self.folder:
             return {}
         summary = {
-            self.config.length_key: len(self.rows),
+            self.config.length_key: self.job.progress,
             "seconds": round(self.seconds, 3),
             "metric": self.job.metric,
-            "score": score(self.rows, self.job.metric),
+            "score": score(self.rows, self.job.metric) if self.rows else None,
             **self.job.summary(),
         }
         save_tensors(self.folder / "result.pt", self.job.result())
-        plot_folders([self.folder], self.folder / "metrics.png")
+        if self.rows:
+            plot_folders([self.folder], self.folder / "metrics.png")
         write_summary(self.folder, summary)
         return summary
 

@@ -95,7 +95,8 @@ def _require_same_settings(folder: Path, config: Experiment, kind: Kind) -> None
     old, new = stored.identity(), config.identity()
     if kind == "run":  # which may grow longer, and gain seeds
         length = config.length_key
-        old[length] = max(old[length], new[length])
+        if length in old:
+            old[length] = max(old[length], new[length])
         if stored.seeds and set(stored.seeds) <= set(config.seeds or ()):
             old["seeds"] = new["seeds"]
     changes = [

@@ -14,6 +14,7 @@ from solvers.settings import nearest
 
 Row = dict[str, Any]
 METRICS = "metrics.csv"
+TOO_SHORT = "The run ended before it had a row of metrics, so it has no score. Make it longer."
 
 
 class MetricsFile:
@@ -56,9 +57,22 @@ def numeric(row: Row) -> dict[str, float]:
     return {name: value for name, value in row.items() if type(value) in (int, float)}
 
 
+def position(row: Row) -> int:
+    """How far the run had got: its first column, which counts steps or episodes."""
+    return int(next(iter(row.values())))
+
+
+def last_position(path: Path) -> int:
+    """That of the last complete row in a file that may still be being written."""
+    lines = path.read_bytes().rsplit(b"\n", 2)
+    first = lines[-2].partition(b",")[0] if len(lines) == 3 else b""
+    return int(first) if first.isdigit() else 0
+
+
 def score(rows: Sequence[Row], metric: str) -> float:
-    """The metric's mean over the last tenth of the rows, or NaN if they lack it."""
-    values = [numeric(row).get(metric) for row in rows[-math.ceil(len(rows) / 10) :]]
+    """The metric's mean over the last tenth of the run, or NaN if those rows lack it."""
+    end = position(rows[-1])
+    values = [numeric(row).get(metric) for row in rows if 10 * position(row) > 9 * end]
     present = [value for value in values if value is not None]
     return statistics.fmean(present) if present else math.nan
 

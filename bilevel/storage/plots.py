@@ -51,6 +51,9 @@ def _draw_runs(figure: Figure, groups: dict[str, Runs], metrics: Sequence[str]) 
     for metric in metrics:
         require_column(rows, metric)
     index, main, *others = columns_of(rows)
+    if not all(index in row for row in rows):  # budgets of steps beside budgets of episodes
+        index = next(name for name in (next(iter(row)) for row in rows) if name != index)
+        others = [name for name in others if name != index]
     varying = [name for name in others if len({row[name] for row in rows if name in row}) > 1]
     metrics = metrics or [main, *varying][:_MOST_PANELS]
     across = min(len(metrics), 2 if len(metrics) == 4 else 3)
@@ -72,16 +75,18 @@ def _draw_runs(figure: Figure, groups: dict[str, Runs], metrics: Sequence[str]) 
 
 
 def _draw_mean(axes: Axes, runs: Runs, index: str, metric: str, color: str) -> None:
-    """The mean over the seeds that got so far, with long runs averaged in bins."""
-    longest = max(runs, key=len)
-    width = math.ceil(len(longest) / _MOST_POINTS)
-    table = np.full((len(runs) + 1, math.ceil(len(longest) / width) * width), np.nan)
-    table[0, : len(longest)] = [row.get(index, np.nan) for row in longest]
-    for line, run in zip(table[1:], runs, strict=True):
-        line[: len(run)] = [row.get(metric, np.nan) for row in run]
-    binned = np.ma.masked_invalid(table).reshape(len(table), -1, width).mean(axis=2)
-    seen = binned[1:].count(axis=0) > 0
-    x, seeds = binned[0, seen], binned[1:, seen]
+    """The mean over the seeds that got so far, with long runs averaged in bins of the index."""
+    pairs = [[(row[index], row.get(metric, np.nan)) for row in run if index in row] for run in runs]
+    width = math.ceil(max((x for run in pairs for x, _ in run), default=1) / _MOST_POINTS)
+    sums, counts = np.zeros((2, len(runs) + 1, _MOST_POINTS))
+    for line, run in enumerate(pairs, start=1):
+        table = np.array([pair for pair in run if math.isfinite(pair[1])]).reshape(-1, 2)
+        bins = np.maximum(table[:, 0].astype(int) - 1, 0) // width
+        for target, values in ((0, table[:, 0]), (line, table[:, 1])):
+            sums[target] += np.bincount(bins, values, _MOST_POINTS)
+            counts[target] += np.bincount(bins, minlength=_MOST_POINTS)
+    binned = np.ma.masked_array(sums / np.maximum(counts, 1), counts == 0)[:, counts[0] > 0]
+    x, seeds = binned[0], binned[1:]
     mean = seeds.mean(axis=0)
     axes.plot(x, mean, color=color, marker="o" if len(x) == 1 else "")
     if len(runs) > 1:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bilevel.extras import require
-from bilevel.storage.metrics import Row, numeric
+from bilevel.storage.metrics import Row, numeric, position
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def event_writer(folder: Path, rows: list[Row], wanted: bool) -> Iterator[Callab
         nonlocal logged
         for index in range(logged, len(rows)):
             for name, value in numeric(rows[index]).items():
-                writer.add_scalar(name, value, index + 1)
+                writer.add_scalar(name, value, position(rows[index]))
         logged = len(rows)
 
     with SummaryWriter(str(folder / "tensorboard")) as writer:

@@ -4,7 +4,7 @@ import math
 import statistics
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import optuna
@@ -14,7 +14,7 @@ from bilevel.config.search import Direction
 from bilevel.config.tables import Table
 from bilevel.runs.failures import describe
 from bilevel.runs.job import Job, limited_threads
-from bilevel.storage.metrics import Row, require_column, score
+from bilevel.storage.metrics import TOO_SHORT, Row, require_column, score
 from solvers.errors import BilevelError, BilevelWarning
 
 STAGES = 10
@@ -60,15 +60,19 @@ def run_trial(goal: Goal, number: int, table: Table, rivals: list[FrozenTrial]) 
 def _stages(goal: Goal, table: Table) -> Iterator[float]:
     """Advance all seeds a tenth of the way at a time, and yield their mean score."""
     config = goal.kind.config_type.load(table, run_code=True)
-    with limited_threads(config.threads or 1):
+    with limited_threads(config.threads or 1), ExitStack() as held:
         seeds = config.seeds or (config.seed,)
         jobs = [goal.kind(config.model_copy(update={"seed": seed})) for seed in seeds]
+        for job in jobs:
+            held.callback(job.close)
         histories: list[list[Row]] = [[] for _ in jobs]
         for stage in range(1, STAGES + 1):
             for job, rows in zip(jobs, histories, strict=True):
-                while len(rows) < config.length * stage / STAGES:
+                while not rows or job.progress < config.length * stage / STAGES:
+                    if job.progress >= config.length:
+                        raise BilevelError(TOO_SHORT)
                     rows += job.advance()
-                    if rows[-1].get("status") == "diverged":
+                    if rows and rows[-1].get("status") == "diverged":
                         raise BilevelError(f"The solver diverged at step {len(rows)}.")
                 require_column(rows, goal.metric)
             value = statistics.fmean(score(rows, goal.metric) for rows in histories)

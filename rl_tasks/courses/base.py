@@ -10,9 +10,8 @@ from torch import nn
 
 import bilevel
 from rl_tasks.experience.budget import Budget
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.experience.steps import Outcome
-from rl_tasks.task import Task
+from rl_tasks.task import AnyEnv, Task
 
 Finished = list[tuple[Outcome, dict[str, float]]]
 """Episodes, each with more columns for its row."""
@@ -25,6 +24,8 @@ class Policy(Protocol):
     def __call__(
         self, observation: Any, rng: np.random.Generator | None = None, action_mask: Any = None
     ) -> Any: ...
+
+    def prepare(self, env: AnyEnv) -> AnyEnv: ...
 
 
 class Reward(Protocol):
@@ -45,7 +46,6 @@ class Learned:
 
     task: Task
     policy: Policy
-    statistics: Statistics
     play: Callable[[int, np.random.Generator], list[float]]
     """The primary returns of so many new episodes, in environments of their own."""
     reward: Reward | None = None

@@ -13,9 +13,9 @@ import bilevel
 from rl_tasks.courses.base import Course, Finished, Learned
 from rl_tasks.experience.arena import Arena
 from rl_tasks.experience.budget import Budget
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.experience.steps import Outcome
 from rl_tasks.learners.fixed_reward import FixedReward
+from rl_tasks.models.statistics import Statistics
 from rl_tasks.models.trained import NeuralPolicy
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task
@@ -53,9 +53,9 @@ class PpoCourse(Course):
         )
         play = partial(_play, self.arena, policy, statistics)
         if isinstance(learner, FixedReward):
-            return Learned(self.arena.task, policy, statistics, play)
+            return Learned(self.arena.task, policy, play)
         reward, report = learner.learned_reward(), learner.explain()
-        return Learned(self.arena.task, policy, statistics, play, reward, lambda trust: report)
+        return Learned(self.arena.task, policy, play, reward, lambda trust: report)
 
     def close(self) -> None:
         self.arena.close()

@@ -80,11 +80,11 @@ class ReplayCourse(Course):
         trained = TrainedPolicy(policy, features, space, statistics)
         play = partial(_play, collector, policy)
         if self.learner.alignment is None:
-            return Learned(collector.task, trained, statistics, play)
+            return Learned(collector.task, trained, play)
         reward = LearnedReward(
             deepcopy(self.learner.alignment), features, space, collector.aux_scale
         )
-        return Learned(collector.task, trained, statistics, play, reward, partial(explain, reward))
+        return Learned(collector.task, trained, play, reward, partial(explain, reward))
 
     def close(self) -> None:
         self._collector.close()

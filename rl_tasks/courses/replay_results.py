@@ -13,9 +13,10 @@ from bilevel import ConfigError
 from rl_tasks.barfi.replay.rewards import Alignment
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.experience.rollouts import stored
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.features import Features
+from rl_tasks.models.statistics import Statistics, write
 from rl_tasks.policies import Policy
+from rl_tasks.task import AnyEnv
 
 _VERDICTS = (
     (0.5, "trusted: the policy was taught to seek it"),
@@ -36,7 +37,7 @@ class TrainedPolicy:
         statistics: Statistics | None = None,
     ) -> None:
         self._policy, self._features, self._space = policy, features, space
-        self.statistics = statistics or {}
+        self._statistics = statistics or {}
         self._act = policy.actor(features)
 
     @property
@@ -53,8 +54,13 @@ class TrainedPolicy:
         noise = np.zeros(policy.outputs) if rng is None else policy.noise(rng, 1)[0]
         return policy.for_env(self._act(stored(self._space, observation), noise))
 
+    def prepare(self, env: AnyEnv) -> AnyEnv:
+        """Fix the environment's normalising wrappers at the statistics that training ended with."""
+        write(env, self._statistics, frozen=True)
+        return env
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return TrainedPolicy, (self._policy, self._features, self._space, self.statistics)
+        return TrainedPolicy, (self._policy, self._features, self._space, self._statistics)
 
 
 class LearnedReward:

@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.utils import RecordConstructorArgs
 from numba import njit
 
 from rl_tasks.environments.compiled import play_linear
@@ -22,9 +23,15 @@ def _agreement(angle: float, previous_angle: float, action: int) -> float:
     return 5.0 if push_right == (action == 1) else -1.0
 
 
-class _WithHeuristics(gymnasium.Wrapper[Any, Any, Any, Any]):
-    def reset(self, **options: Any) -> tuple[Array, dict[str, Any]]:
-        observation, info = self.env.reset(**options)
+class _WithHeuristics(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
         self.angle = self.previous_angle = float(observation[2])
         return observation, info
 

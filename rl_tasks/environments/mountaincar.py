@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import gymnasium
+from gymnasium.utils import RecordConstructorArgs
 from numba import njit
 
 from rl_tasks.environments.compiled import play_linear
@@ -20,10 +21,16 @@ def _heuristics(velocity: float, action: int) -> tuple[float, float]:
     return 1.0 if velocity * (action - 1) > 0 else -1.0, 10 * abs(velocity)
 
 
-class _Sparse(gymnasium.Wrapper[Any, Any, Any, Any]):
-    def reset(self, **options: Any) -> tuple[Array, dict[str, Any]]:
+class _Sparse(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    def __init__(self, env: gymnasium.Env[Any, Any]) -> None:
+        RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         self.velocity = 0.0
-        return self.env.reset(**options)
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, action: int) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, _, terminated, truncated, info = self.env.step(action)

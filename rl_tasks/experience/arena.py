@@ -9,10 +9,10 @@ from rl_tasks.experience.budget import Budget
 from rl_tasks.experience.fleet import Fleet
 from rl_tasks.experience.lanes import Copies
 from rl_tasks.experience.rollouts import Scorer
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.experience.vector_lanes import VectorLanes
 from rl_tasks.models.actions import Actions
 from rl_tasks.models.observations import Observations
+from rl_tasks.models.statistics import Statistics
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task, spaces_of
 

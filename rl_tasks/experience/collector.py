@@ -11,13 +11,13 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 
 from bilevel import ProblemError
-from rl_tasks.experience import statistics
 from rl_tasks.experience.entry import Entry
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.experience.rollouts import stored, through_gymnasium
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.features import Array, features_for
+from rl_tasks.models import statistics
 from rl_tasks.models.actor import check_outputs
+from rl_tasks.models.statistics import Statistics
 from rl_tasks.policies import Policy, new_policy
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Env, spaces_of, time_limit

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from gymnasium.vector import VectorEnv
 
-from rl_tasks.experience import statistics
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.features import Array
+from rl_tasks.models import statistics
 from rl_tasks.models.actions import Actions
+from rl_tasks.models.statistics import Statistics
 from rl_tasks.task import Env, Task
 
 Sight = tuple[Any, dict[str, Any]]

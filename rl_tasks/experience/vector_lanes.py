@@ -10,11 +10,11 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from bilevel import ProblemError
-from rl_tasks.experience import statistics
 from rl_tasks.experience.lanes import Lanes, Sight, Transition, kept
-from rl_tasks.experience.statistics import Statistics
 from rl_tasks.features import Array
+from rl_tasks.models import statistics
 from rl_tasks.models.actions import Actions
+from rl_tasks.models.statistics import Statistics
 from rl_tasks.task import Task
 
 LONGEST = 100_000

@@ -1,4 +1,4 @@
-"""PPO's models: how observations are read, the networks, and the distributions over actions.
+"""What a policy is made of: normalisers, networks, and distributions over actions.
 
 Stored policies name these classes by module, so they cannot move.
 """

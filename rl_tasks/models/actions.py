@@ -61,12 +61,11 @@ class Actions:
         return np.sum([log_prob for log_prob, _ in scores], axis=0), pull
 
     def towards_mask(self, outputs: Array, masked: Array) -> Array:
-        """The gradient, in forbidden choices' logits, of the log-probability of obeying a mask."""
+        """The gradient of the log-probability that the unmasked policy would obey the mask."""
         gradient = np.zeros_like(outputs)
         for head, rows, _ in self.heads:
             if isinstance(head, Categorical):
-                odds = np.exp(outputs[rows] - outputs[rows].max(0))
-                gradient[rows] = -odds / odds.sum(0) * (masked[rows] < outputs[rows])
+                gradient[rows] = _softmax(masked[rows]) - _softmax(outputs[rows])
         return gradient
 
     def for_env(self, actions: Array) -> list[Any]:
@@ -123,6 +122,11 @@ class Distribution:
 
     def _of(self, rows: slice) -> tuple[Tensor, Tensor]:
         return self.outputs[rows], self.log_std[rows]
+
+
+def _softmax(logits: Array) -> Array:
+    odds = np.exp(logits - logits.max(0))
+    return odds / odds.sum(0)
 
 
 def _total(terms: list[Tensor]) -> Tensor:

@@ -105,7 +105,7 @@ class Normaliser:
     def __call__(self, rows: Array) -> Array:
         inputs = self.observations.coded(rows)
         if self._needed:
-            inputs = (inputs - self._centre) * self._gain
+            inputs = (inputs - self.centre) * self.gain
             np.maximum(np.minimum(inputs, FARTHEST, out=inputs), -FARTHEST, out=inputs)
         return inputs.astype(np.float32, copy=False)
 
@@ -128,8 +128,8 @@ class Normaliser:
             mean[image.columns] = mean[image.columns].mean()
         measured = self.observations.measured
         varied = measured & (variance > (1e-7 * mean) ** 2)
-        self._centre = np.where(measured, mean, 0).astype(np.float32)
-        self._gain = (np.where(varied, variance, 1) ** -0.5).astype(np.float32)
+        self.centre = np.where(measured, mean, 0).astype(np.float32)
+        self.gain = (np.where(varied, variance, 1) ** -0.5).astype(np.float32)
         self._needed = bool(measured.any())
 
 

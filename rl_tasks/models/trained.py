@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from bilevel import ConfigError
 from rl_tasks.features import Array
 from rl_tasks.models.actor import Actor
 from rl_tasks.models.observations import Normaliser
 from rl_tasks.models.passes import passes_for
+from rl_tasks.models.statistics import Statistics, write
+from rl_tasks.task import AnyEnv
 
 
 class NeuralPolicy:
@@ -17,8 +20,8 @@ class NeuralPolicy:
 
     VERSION = 1
 
-    def __init__(self, actor: Actor, normaliser: Normaliser, statistics: dict[str, Any]) -> None:
-        self._actor, self._normaliser, self.statistics = actor, normaliser, statistics
+    def __init__(self, actor: Actor, normaliser: Normaliser, statistics: Statistics) -> None:
+        self._actor, self._normaliser, self._statistics = actor, normaliser, statistics
         self._passes = passes_for(actor, actor.network, actor.outputs)
         self.log_std = actor.log_std.detach().numpy()
 
@@ -36,11 +39,23 @@ class NeuralPolicy:
             outputs = outputs + actions.offsets(action_mask)[:, None]
         return actions.for_env(actions.sample(outputs, self.log_std, rng).T)[0]
 
+    def prepare(self, env: AnyEnv) -> AnyEnv:
+        """Fix the environment's normalising wrappers at the statistics that training ended with."""
+        write(env, self._statistics, frozen=True)
+        return env
+
     def outputs(self, rows: Array) -> Array:
         return self._passes(rows if self._actor.is_own else self._normaliser(rows))
 
+    def constants(self) -> dict[str, Tensor]:
+        """What it takes beside the network to act: inputs are (observation − centre) · gain."""
+        arrays = {"centre": self._normaliser.centre, "gain": self._normaliser.gain}
+        return {
+            name: torch.tensor(a) for name, a in (arrays | {"log_std": self.log_std[:, 0]}).items()
+        }
+
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.VERSION, self._actor, self._normaliser, self.statistics
+        return self.VERSION, self._actor, self._normaliser, self._statistics
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         if state[0] != self.VERSION:

@@ -96,6 +96,59 @@ def test_a_task_of_ones_own(barfi):
     assert len(returns("runs/acrobot")) == 2
 
 
+POLE = """
+import rl_tasks
+
+def make():
+    return rl_tasks.Task("CartPole-v1", lambda obs, action, next_obs, info: action)
+"""
+
+
+@pytest.mark.parametrize("method", ["ppo-naive", "reinforce-naive"])
+def test_a_budget_of_steps_replaces_the_configs_episodes_and_can_be_extended(barfi, method):
+    Path("pole.py").write_text(POLE)
+    Path("pole.toml").write_text(f'task = "pole.py:make"\nmethod = "{method}"\nepisodes = 5')
+    barfi("train", "pole.toml", "--steps=400", "--out=run")
+    training = TrainingConfig.load("run/config.toml").start()
+    while not training.done:
+        training.advance()
+    first = read_csv(Path("run/metrics.csv"))
+    assert first == training.result().history
+
+    barfi("train", "run", "--resume", "--steps=800")
+    rows, summary = (
+        read_csv(Path("run/metrics.csv")),
+        json.loads(Path("run/summary.json").read_text()),
+    )
+    assert rows[: len(first)] == first
+    assert 800 <= summary["steps"] == summary["env_steps"] < 900
+    last = [row["return"] for row in rows if row["step"] > 0.9 * rows[-1]["step"]]
+    assert summary["score"] == pytest.approx(sum(last) / len(last))
+    assert "Mean return" in barfi("evaluate", "run", "--episodes=2")
+    assert "steps was 800" in barfi("train", "run", "--resume", "--episodes=900", status=1)
+
+
+def test_steps_work_across_seeds_trials_and_plots(barfi):
+    Path("pole.py").write_text(POLE)
+    flags = ("pole.py:make", "--method=ppo-primary", "--seeds=0-1", "--workers=1")
+    space = "--set=tune.space.settings.epochs=[1, 2]"
+    barfi("tune", *flags, "--steps=300", space, "--trials=2", "--out=study")
+    barfi("train", "study/best.toml", "--out=best")
+    scores = [trial["score"] for trial in read_csv(Path("study/trials.csv"))]
+    assert json.loads(Path("best/summary.json").read_text())["score"] == max(scores)
+    barfi("train", *flags[:2], "--episodes=3", "--out=episodes")
+    barfi("plot", "best", "episodes", "--out=both.svg")
+    assert "<!-- episode -->" in Path("both.svg").read_text()
+
+
+def test_a_run_too_short_for_one_episode_is_kept_and_says_so(barfi):
+    Path("pole.py").write_text(POLE)
+    assert "no score" in barfi(
+        "train", "pole.py:make", "--method=ppo-naive", "--steps=3", "--out=run"
+    )
+    assert "last tenth" in barfi("train", "run", "--resume", "--steps=99")
+
+
 def test_the_config_is_resolved_from_the_preset():
     table = {"task": TASK, "preset": "paper"}
     config = TrainingConfig.load(table, {"solver.max_iter": 50}, run_code=True)
@@ -126,6 +179,7 @@ def test_tasks_and_help_list_what_is_built_in(barfi, monkeypatch):
         (("train", TASK, "--method=barf"), "Did you mean 'barfi'"),
         (("train", TASK, "--solver=cgg"), "solver.name: unknown solver"),
         (("train", TASK, "--episodes=0"), "episodes: "),
+        (("train", TASK, "--episodes=1", "--steps=9"), "not both"),
         (("train", TASK, "--set=settings.polcy_lr=1"), "settings.polcy_lr: unknown setting"),
         (("train", TASK, "--set=arguments.policy_lr=1"), "takes none"),
         (("tune", TASK, "--set=tune.space.preset=[paper]"), "one preset"),

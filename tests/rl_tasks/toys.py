@@ -1,0 +1,63 @@
+"""Small environments whose right answers are known."""
+
+import io
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import spaces
+
+
+class Counter(gymnasium.Env):
+    """Counts its steps in one reused array, and pays the count. An episode has 3 to 6 steps."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    action_space = spaces.Discrete(2)
+
+    def __init__(self):
+        self.count = np.zeros(1, np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.count[:], self.length = 0, self.np_random.integers(3, 7)
+        return self.count, {}
+
+    def step(self, action):
+        self.count += 1
+        count = float(self.count[0])
+        return self.count, count, bool(count == self.length), False, {"count": count}
+
+
+class Quiz(gymnasium.Env):
+    """Shows random observations, and pays `mark(observation, action)`."""
+
+    def __init__(self, observation_space, action_space, mark, mask=None):
+        self.observation_space, self.action_space = observation_space, action_space
+        self.mark, self.mask = mark, mask
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.ask()
+
+    def step(self, action):
+        assert self.action_space.contains(action), action
+        reward = float(self.mark(self.question, action))
+        question, info = self.ask()
+        return question, reward, True, False, info
+
+    def ask(self):
+        self.observation_space.seed(int(self.np_random.integers(2**31)))
+        self.question = self.observation_space.sample()
+        return self.question, {"action_mask": self.mask(self.question)} if self.mask else {}
+
+
+def finish(training):
+    while not training.done:
+        training.advance()
+    return training.result()
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
