@@ -5,7 +5,6 @@ Both go by environment and not by heuristic, except where the paper's own settin
 
 import warnings
 from collections.abc import Collection, Mapping
-from contextlib import closing
 from typing import Any
 
 from gymnasium.spaces import Discrete
@@ -16,7 +15,7 @@ from rl_tasks.catalogue import unknown
 from rl_tasks.courses.ppo import PPO_METHODS
 from rl_tasks.experience.entry import Entry
 from rl_tasks.settings import OWN_SETTINGS, TrainingSettings
-from rl_tasks.task import spaces_of
+from rl_tasks.task import AnyEnv, spaces_of
 
 PRESETS = ("default", "paper")
 Values = dict[str, Any]
@@ -181,9 +180,9 @@ def default_learner(entry: Entry) -> str:
 
 
 def settings_for(
-    entry: Entry, method: str, learner: str, preset: str, given: Values
+    entry: Entry, env: AnyEnv, method: str, learner: str, preset: str, given: Values
 ) -> TrainingSettings:
-    replay = _paper(entry) if preset == "paper" else _default(entry)
+    replay = _paper(entry) if preset == "paper" else _default(entry, env)
     # PPO keeps the replay learner's values too, so that one config serves every method.
     values = {"replay": replay, "ppo": replay | _PPO}
     other = "ppo" if learner == "replay" else "replay"
@@ -219,11 +218,10 @@ def solver_for(entry: Entry, preset: str, settings: TrainingSettings, solver: An
     return bilevel.resolve_solver(known | resolved.model_dump(exclude_unset=True))
 
 
-def _default(entry: Entry) -> Values:
+def _default(entry: Entry, env: AnyEnv) -> Values:
     if entry.environment in _DEFAULT:
         return _DEFAULT[entry.environment]
-    with closing(entry.task.make_env()) as env:
-        discrete = isinstance(spaces_of(env)[0], Discrete)
+    discrete = isinstance(spaces_of(env)[0], Discrete)
     values = _OWN["one-hot features" if discrete else "random features"]
     return values if entry.task.policy is None else values | _OWN["own network"]
 

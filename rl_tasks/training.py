@@ -131,12 +131,21 @@ class Training:
                 raise ConfigError(
                     f"The saved state has the {name} {state.get(key)!r}, not {ours!r}."
                 )
-        self.close()
         try:
             self._load(state)
         except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+            self.close()
             vars(self).update(before)
             raise ConfigError(f"The saved state does not fit this run: {error}") from error
+        before["_course"].close()
+
+    def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """A copy goes through the state: PPO's arrays are views, which copying would part."""
+        return {k: v for k, v in vars(self).items() if k != "_course"}, self.state_dict()
+
+    def __setstate__(self, saved: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        vars(self).update(saved[0])
+        self._load(saved[1])
 
     @property
     def _identity(self) -> dict[str, Any]:
@@ -144,16 +153,21 @@ class Training:
 
     def _start(self, learner: str) -> None:
         entry, method, preset = self._entry, self._method, self._preset
-        self.settings = settings = presets.settings_for(entry, method, learner, preset, self._given)
-        self.solver = None
-        if method == "barfi":
-            self.solver = presets.solver_for(entry, preset, settings, self._solver)
-        self._rng = np.random.default_rng(self._seed)
+        env = entry.task.make_env()
+        try:
+            self.settings = presets.settings_for(entry, env, method, learner, preset, self._given)
+            self.solver = None
+            if method == "barfi":
+                self.solver = presets.solver_for(entry, preset, self.settings, self._solver)
+            self._rng, budget = np.random.default_rng(self._seed), Budget(self.steps, self.episodes)
+            kind = PpoCourse if learner == "ppo" else ReplayCourse
+            self._course: Course = kind(
+                entry, env, method, self.settings, self.solver, budget, self._rng
+            )
+        except BaseException:
+            env.close()
+            raise
         self._rows: list[Row] = []
-        shared = (method, settings, self.solver, Budget(self.steps, self.episodes), self._rng)
-        self._course: Course = (
-            PpoCourse(entry.task, *shared) if learner == "ppo" else ReplayCourse(entry, *shared)
-        )
 
     def _load(self, state: Mapping[str, Any]) -> None:
         """Into a new course, so that a state that does not fit spoils nothing."""
@@ -161,10 +175,7 @@ class Training:
         self._rows, budget = [dict(row) for row in state["rows"]], self._course.budget
         budget.steps, budget.begun = state["steps"], state["episodes_begun"]
         budget.episodes = len(self._rows)
-        try:
-            self._course.load_state_dict(state)
-        finally:
-            self.close()
+        self._course.load_state_dict(state)
         self._rng.bit_generator.state = state["rng"]
 
     def _row(self, outcome: Outcome) -> Row:

@@ -13,12 +13,13 @@ import bilevel
 from rl_tasks.courses.base import Course, Finished, Learned
 from rl_tasks.experience.arena import Arena
 from rl_tasks.experience.budget import Budget
+from rl_tasks.experience.entry import Entry
 from rl_tasks.experience.steps import Outcome
 from rl_tasks.learners.fixed_reward import FixedReward
 from rl_tasks.models.statistics import Statistics
 from rl_tasks.models.trained import NeuralPolicy
 from rl_tasks.settings import TrainingSettings
-from rl_tasks.task import Task
+from rl_tasks.task import AnyEnv
 
 PPO_METHODS = ("ppo-naive", "ppo-primary")
 
@@ -26,7 +27,8 @@ PPO_METHODS = ("ppo-naive", "ppo-primary")
 class PpoCourse(Course):
     def __init__(
         self,
-        task: Task,
+        entry: Entry,
+        env: AnyEnv,
         method: str,
         settings: TrainingSettings,
         solver: Any,
@@ -34,8 +36,8 @@ class PpoCourse(Course):
         rng: np.random.Generator,
     ) -> None:
         self.budget, self._pools = budget, ThreadpoolController()
-        task = replace(task, aux_reward=None) if method == "ppo-primary" else task
-        self.arena = Arena(task, settings, budget, rng)
+        task = replace(entry.task, aux_reward=None) if method == "ppo-primary" else entry.task
+        self.arena = Arena(task, settings, budget, rng, env)
         with self._on_one_thread():
             self.learner: Any = FixedReward(self.arena, settings, rng)
 
@@ -51,11 +53,11 @@ class PpoCourse(Course):
         policy = NeuralPolicy(
             *deepcopy((learner.agent.actor, learner.agent.normaliser)), statistics
         )
-        play = partial(_play, self.arena, policy, statistics)
+        play = partial(_play, self.arena.apart(Budget(), self.arena.rng), policy, statistics)
         if isinstance(learner, FixedReward):
             return Learned(self.arena.task, policy, play)
         reward, report = learner.learned_reward(), learner.explain()
-        return Learned(self.arena.task, policy, play, reward, lambda trust: report)
+        return Learned(self.arena.task, policy, play, reward, partial(_as_it_was, report))
 
     def close(self) -> None:
         self.arena.close()
@@ -69,6 +71,10 @@ class PpoCourse(Course):
     def _on_one_thread(self) -> Any:
         """NumPy's products are too small here to gain from threads. PyTorch keeps its own."""
         return self._pools.limit(limits=1, user_api="blas")
+
+
+def _as_it_was(report: str, trust: dict[str, float]) -> str:
+    return report
 
 
 def _play(

@@ -22,6 +22,7 @@ from rl_tasks.learners import shaping
 from rl_tasks.learners.policy_gradient import PolicyGradient
 from rl_tasks.policies import Policy
 from rl_tasks.settings import TrainingSettings
+from rl_tasks.task import Env
 
 BASELINES = {
     "reinforce-naive": (shaping.naive, False),
@@ -37,6 +38,7 @@ class ReplayCourse(Course):
     def __init__(
         self,
         entry: Entry,
+        env: Env,
         method: str,
         settings: TrainingSettings,
         solver: Any,
@@ -47,17 +49,13 @@ class ReplayCourse(Course):
         self.learner: Any
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            self._collector = collector = Collector(entry, entry.task.make_env(), settings)
-            try:
-                if method == "barfi":
-                    self.learner = Barfi(collector, settings, solver, rng)
-                else:
-                    mix, critic = BASELINES[method]
-                    lr = settings.actor_critic_lr if critic else settings.reinforce_lr
-                    self.learner = PolicyGradient(collector, settings, rng, mix, lr, critic)
-            except BaseException:
-                collector.close()
-                raise
+            self._collector = collector = Collector(entry, env, settings)
+            if method == "barfi":
+                self.learner = Barfi(collector, settings, solver, rng)
+            else:
+                mix, critic = BASELINES[method]
+                lr = settings.actor_critic_lr if critic else settings.reinforce_lr
+                self.learner = PolicyGradient(collector, settings, rng, mix, lr, critic)
 
     def advance(self) -> Finished:
         budget, finished = self.budget, []

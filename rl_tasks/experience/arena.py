@@ -1,6 +1,7 @@
 """What all the agents of one run share: the task, its spaces and the budget."""
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -22,21 +23,31 @@ EPISODES_A_LANE, STEPS_A_LANE = 16, 2048
 
 class Arena:
     def __init__(
-        self, task: Task, settings: TrainingSettings, budget: Budget, rng: np.random.Generator
+        self,
+        task: Task,
+        settings: TrainingSettings,
+        budget: Budget,
+        rng: np.random.Generator,
+        env: Any = None,
     ) -> None:
+        """`env` is one of the task's, to be looked at and closed."""
         self.task, self.settings, self.budget, self.rng = task, settings, budget, rng
         self._fleets: list[Fleet] = []
-        env = task.make_env()
+        env = task.make_env() if env is None else env
+        self._vector = env.num_envs if isinstance(env, VectorEnv) else 0
+        self._always_the_same = False
+        """Whether the task's function returns one object again and again: so there is one lane."""
         try:
             observation_space, action_space = spaces_of(env)
             self.observations, self.actions = Observations(observation_space), Actions(action_space)
-            self._vector = env.num_envs if isinstance(env, VectorEnv) else 0
-            self._has_copies = False
-            if not self._vector:
-                with task.make_env() as another:
-                    self._has_copies = another.unwrapped is not env.unwrapped
+            if not self._vector and callable(task.env) and settings.envs > 1:
+                another = task.make_env()
+                self._always_the_same = another.unwrapped is env.unwrapped
+                if not self._always_the_same:
+                    another.close()
         finally:
-            env.close()
+            if not self._always_the_same:
+                env.close()
 
     def new_fleet(self, lanes: int | None = None, frozen: Statistics | None = None) -> Fleet:
         """Its environments are made when it first plays. `frozen` fixes their statistics."""
@@ -44,7 +55,7 @@ class Arena:
         room = (budget.step_limit or 0) // STEPS_A_LANE + (
             budget.episode_limit or 0
         ) // EPISODES_A_LANE
-        size = min(self.settings.envs, lanes or room or 1) if self._has_copies else 1
+        size = 1 if self._always_the_same else min(self.settings.envs, lanes or room or 1)
         kind = VectorLanes if self._vector else Copies
         fleet = Fleet(
             kind(task, self.actions, self._vector or size, frozen),

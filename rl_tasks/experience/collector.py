@@ -116,7 +116,6 @@ class Collector:
 def _require_plain(env: Env) -> None:
     plain = all(isinstance(space, spaces.Box | spaces.Discrete) for space in spaces_of(env))
     if isinstance(env, VectorEnv) or not plain:
-        env.close()
         raise ProblemError(
             "The replay learner takes one environment with Box or Discrete spaces, not "
             f"{env} with {' and '.join(map(str, spaces_of(env)))}. Use PPO: the method barfi, "

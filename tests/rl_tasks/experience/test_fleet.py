@@ -1,3 +1,5 @@
+import pickle
+from copy import deepcopy
 from functools import partial
 
 import gymnasium
@@ -106,6 +108,15 @@ def test_a_run_resumes_exactly_in_mid_episode_and_evaluating_does_not_disturb_it
     assert finish(resumed).history == whole.history
     weights = (next(run.policy.network.parameters()) for run in (whole, resumed.result()))
     assert next(weights).equal(next(weights))
+
+
+def test_a_training_and_a_run_can_be_copied():
+    training = Training(Task("CartPole-v1"), "ppo-primary", steps=400)
+    training.advance()
+    copies = [pickle.loads(pickle.dumps(training)), deepcopy(training)]
+    run = finish(training)
+    assert [finish(copy).history for copy in copies] == [run.history] * 2
+    assert pickle.loads(pickle.dumps(run)).evaluate(2).tolist() == run.evaluate(2).tolist()
 
 
 def test_a_vectors_playback_stays_short_and_exact(monkeypatch):
