@@ -47,7 +47,8 @@ ROOMS = {
     ],
     "solvers": [
         "methods",
-        "linear stochastic",
+        "stochastic",
+        "linear",
         "implicit registry",
         "base outer",
         "compiling",

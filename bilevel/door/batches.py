@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import random
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
@@ -18,9 +17,6 @@ from solvers.errors import ProblemError
 
 Batch = tuple[Any, ...]
 """The arguments that a loss takes after params and hyper: one batch, or none."""
-
-RECENT = 32
-"""How many of a generator's latest batches are kept, since it cannot give them again."""
 
 _END = object()
 
@@ -45,7 +41,6 @@ class Batches:
         self.is_constant = self.length == 1 and isinstance(data, list | tuple | None)
         self.is_generator = isinstance(data, Iterator)
         self.can_start_again = not (self.is_generator or self.depends_on_params)
-        self.recent: deque[Batch] = deque(maxlen=RECENT if self.is_generator else 0)
         self.repeats: bool | None = None
         """Whether the same random state gives the same pass, once that has been tried."""
         if self.length == 0:
@@ -56,9 +51,7 @@ class Batches:
             return self._peeked.pop()
         if self.data is None:
             return ()
-        batch = (self.data(params()) if self.depends_on_params else self._next(),)
-        self.recent.append(batch)
-        return batch
+        return (self.data(params()) if self.depends_on_params else self._next(),)
 
     def peek(self, params: Callable[[], Any]) -> Batch:
         self._peeked.append(self.draw(params))

@@ -1,7 +1,6 @@
 """The inner level on each kind of batch that one outer step may ask for."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -73,7 +72,7 @@ class InnerData:
             whole=self._whole if source.can_start_again else None,
             fresh=lambda params: self._on_batch(self._draw("solver", params))[1],
             train=lambda params: self._on_batch(self._draw("inner", params), self._trains)[1],
-            recent=self._recent() if source.is_generator else None,
+            can_run_dry=source.is_generator,
             shares=lambda: None if self._has_curvature_data else sources.shares("inner"),
             pick=lambda index, train: self._on_batch((inner.data[index],), train)[1],
         )
@@ -90,18 +89,6 @@ class InnerData:
         if self._has_curvature_data:
             return self._on_pass(Pass(self._sources["curvature"]))
         return self._whole_objective or self._on_pass(self._inner_pass)
-
-    def _recent(self) -> Callable[[Tensor], Objective]:
-        """The oldest first, since params have had the longest to forget those."""
-        name, turns = "curvature" if self._has_curvature_data else "inner", itertools.count()
-
-        def recent(params: Tensor) -> Objective:
-            if (turn := next(turns)) == 0 and self._has_curvature_data:
-                self._draw(name, params)
-            batches = self._sources[name].recent
-            return self._on_batch(batches[turn % len(batches)])[1]
-
-        return recent
 
     def _draw(self, name: str, params: Tensor) -> Batch:
         return self._sources[name].draw(lambda: self._current_params(self._state, params))

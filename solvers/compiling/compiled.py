@@ -11,7 +11,7 @@ from solvers.compiling.staging import Staged, compile_in_stages
 from solvers.compiling.tape import Tape
 from solvers.curvature.hessian import Linearization, hessian
 from solvers.derivatives.autodiff import grad, vjp
-from solvers.derivatives.objective import Objective
+from solvers.derivatives.objective import Gradient, Objective
 from solvers.derivatives.second_order import plain_kernels
 from solvers.vectors import Gradients, Layout, Tensors, norm, random_like
 
@@ -45,21 +45,22 @@ def compiled_hessian(objective: Objective, params: Tensor, hyper: Tensors) -> Li
     if isinstance(program, str):
         warning = f"compile=True fell back to eager products: {program}."
         return replace(hessian(objective, params, hyper), warning=warning)
-    return _bind(program, _fixed_inputs(objective, params, tape))
+    return _bind(program, _fixed_inputs(objective, params, tape), loss.item())
 
 
 def _fixed_inputs(objective: Objective, params: Tensor, tape: Tape) -> list[Tensor]:
     return [params, *(tensor.detach() for tensor in tape.inputs[len(objective.layout.sizes) :])]
 
 
-def _bind(program: _Program, inputs: Tensors) -> Linearization:
+def _bind(program: _Program, inputs: Tensors, loss: float) -> Linearization:
     prepared, (product, mixed) = program.staged.bind(inputs)
 
     def spread(vector: Tensor) -> Gradients:
         gradients = iter(mixed(vector.contiguous()))
         return [next(gradients) if reached else None for reached in program.reaches]
 
-    return Linearization(prepared[0], program.used, lambda v: product(v.contiguous())[0], spread)
+    first = Gradient(prepared[0], program.used, loss)
+    return Linearization(first, lambda v: product(v.contiguous())[0], spread)
 
 
 def _find_program(
@@ -89,7 +90,7 @@ def _compile(
     objective: Objective, point: Tensor, count: int, tape: Tape, result: int, eager: Linearization
 ) -> _Program:
     layout, probe = objective.layout, random_like(point)
-    expected = [eager.gradient, eager.product(probe), *eager.mixed(probe)]
+    expected = [eager.first.vector, eager.product(probe), *eager.mixed(probe)]
 
     def derivatives(params: Tensor, *others: Tensor) -> list[Tensors]:
         *inputs, vector = (tensor.detach() for tensor in others)
@@ -105,8 +106,8 @@ def _compile(
 
     inputs = _fixed_inputs(objective, point, tape)
     reaches = [gradient is not None for gradient in expected[2:]]
-    program = _Program(compile_in_stages(derivatives, [*inputs, probe]), eager.used, reaches)
-    bound = _bind(program, inputs)
+    program = _Program(compile_in_stages(derivatives, [*inputs, probe]), eager.first.used, reaches)
+    bound = _bind(program, inputs, eager.first.loss)
     allowed = torch.finfo(layout.precision).eps ** 0.5 * 10
     for found, wanted in zip(
         [bound.product(probe), *bound.mixed(probe)], expected[1:], strict=True

@@ -12,7 +12,7 @@ from torch import Tensor
 from solvers.curvature.hessian import Linearization, with_decay
 from solvers.derivatives import outputs
 from solvers.derivatives.autodiff import vjp
-from solvers.derivatives.objective import Objective
+from solvers.derivatives.objective import Gradient, Objective
 from solvers.errors import NoOutputsError
 from solvers.vectors import Gradients, Tensors, add, random_like
 
@@ -31,7 +31,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
             "and this loss uses none. Mark them, as in "
             "cross_entropy(bilevel.mark_outputs(x @ weight), labels)."
         )
-    gradient, used, _ = split.gradient
+    gradient, used, loss = split.gradient
 
     def pulled(vector: Tensor, others: Tensors) -> tuple[Tensor, Gradients]:
         # The gradient is Jᵀ·seeds + …, so its derivative by the seeds gives J·vector.
@@ -40,8 +40,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
         return with_decay(image, vector, objective.weight_decay, used), found[count:]
 
     return Linearization(
-        gradient.detach(),
-        used,
+        Gradient(gradient.detach(), used, loss),
         product=lambda vector: pulled(vector, ())[0],
         mixed=lambda vector: vjp([gradient], hyper, [vector]),
         both=lambda vector: pulled(vector, hyper),

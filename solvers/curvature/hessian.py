@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from solvers.derivatives.autodiff import backward, vjp
-from solvers.derivatives.objective import Objective
+from solvers.derivatives.objective import Gradient, Objective
 from solvers.vectors import Gradients, Tensors
 
 
@@ -15,8 +15,7 @@ from solvers.vectors import Gradients, Tensors
 class Linearization:
     """The inner gradient at a point, and products with its derivatives there."""
 
-    gradient: Tensor
-    used: Tensor | None
+    first: Gradient
     product: Callable[[Tensor], Tensor]
     mixed: Callable[[Tensor], Gradients]
     both: Callable[[Tensor], tuple[Tensor, Gradients]] | None = None
@@ -30,7 +29,7 @@ Linearize = Callable[[Objective, Tensor, Tensors], Linearization]
 def hessian(objective: Objective, params: Tensor, hyper: Tensors) -> Linearization:
     """The gradient's graph is built once, and serves every product."""
     params = params.detach().requires_grad_()
-    gradient, used, _ = objective.differentiable_gradient(params, hyper)
+    gradient, used, loss = objective.differentiable_gradient(params, hyper)
     curved = gradient.requires_grad
 
     def product(vector: Tensor) -> Tensor:
@@ -42,7 +41,10 @@ def hessian(objective: Objective, params: Tensor, hyper: Tensors) -> Linearizati
         return torch.zeros_like(vector) if image is None else image, mixed
 
     return Linearization(
-        gradient.detach(), used, product, lambda vector: vjp([gradient], hyper, [vector]), both
+        Gradient(gradient.detach(), used, loss),
+        product,
+        lambda vector: vjp([gradient], hyper, [vector]),
+        both,
     )
 
 

@@ -44,7 +44,8 @@ class Curvature:
             product = self._linearized(objective.curved, hyper, linearize).product
             own = self._linearized(objective, hyper, hessian)
             self._linear = replace(own, product=product, both=None)
-        self.gradient = self._linear.gradient
+        self.first_derivative = self._linear.first
+        self.gradient = self.first_derivative.vector
 
     def __call__(self, vector: Tensor) -> Tensor:
         product = self.undamped(vector)
@@ -64,7 +65,8 @@ class Curvature:
 
     def restrict(self, vector: Tensor) -> Tensor:
         """Zero the entries of params that the inner level does not use, and so never moves."""
-        return vector if self.used is None else vector * self.used
+        used = self.first_derivative.used
+        return vector if used is None else vector * used
 
     def mixed(self, vector: Tensor) -> Gradients:
         """vectorᵀ · ∂²inner/∂params∂hyper."""
@@ -84,11 +86,6 @@ class Curvature:
         return self._kept[name]
 
     @property
-    def used(self) -> Tensor | None:
-        """A mask of the params that the inner level uses, or `None` if it uses all."""
-        return self._linear.used
-
-    @property
     def warning(self) -> str:
         """Something to warn of that does not affect the products."""
         return self._warnings[0] if self._warnings else ""
@@ -106,13 +103,13 @@ class Curvature:
 
         if not isinstance(objective, Streamed):
             return on_batch(objective)
-        gradient, used, _ = objective.gradient(params, hyper)
+        first = objective.gradient(params, hyper)
 
         def product(vector: Tensor) -> Tensor:
             (image,) = objective.mean(lambda b: [on_batch(b).product(vector)], "curvature product")
-            return with_decay(image, vector, objective.weight_decay, used)
+            return with_decay(image, vector, objective.weight_decay, first.used)
 
         def mixed(vector: Tensor) -> Gradients:
             return objective.mean(lambda batch: on_batch(batch).mixed(vector), "mixed derivative")
 
-        return Linearization(gradient, used, product, mixed)
+        return Linearization(first, product, mixed)

@@ -44,6 +44,6 @@ class Sketch:
 
     def precondition(self, vector: Tensor, damping: float) -> Tensor:
         """Flatten the leading eigenvalues to the sketch's smallest (Frangella et al., 2023)."""
-        inside, outside = self.split_solve(vector, damping)
         smallest = self.eigenvalues[-1].item() if len(self.eigenvalues) else 1.0
-        return outside.add(inside, alpha=smallest + damping)
+        shrinkage = (smallest + damping) / (self.eigenvalues + damping) - 1
+        return torch.addmv(vector, self.eigenvectors.T, self.eigenvectors @ vector * shrinkage)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import spectral_radius
-from solvers.derivatives.objective import Objective
+from solvers.derivatives.objective import Gradient, Objective
 from solvers.errors import ProblemError
 from solvers.inner import lbfgs
 from solvers.inner.optimizers import Adam, FirstOrder, Lbfgs, Moments, Sgd
@@ -51,6 +51,10 @@ class Descent:
             gradient = objective.differentiable_gradient(at.params, problem.hyper)
         else:
             gradient = objective.gradient(at.params, problem.hyper)
+        return self.follow(at, gradient, order)
+
+    def follow(self, at: Iterate, gradient: Gradient, order: int = 0) -> Iterate:
+        problem = self.problem
         require_finite(gradient.loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
         lr: Tensor | float = self.optimizer.lr
         if problem.learning_rate is not None:

@@ -26,8 +26,8 @@ class Minibatches:
     """A batch for the solver, from a stream of its own."""
     train: Callable[[Tensor], Objective]
     """The next batch to step params on."""
-    recent: Callable[[Tensor], Objective] | None
-    """For a generator: a batch that it has already given."""
+    can_run_dry: bool
+    """Whether they come from a generator, which may hold no more than the inner steps need."""
     shares: Callable[[], Sequence[float] | None]
     """For a list: each batch's share of the examples."""
     pick: Callable[[int, bool], Objective]

@@ -1,5 +1,6 @@
 """The default solver, which chooses another from the problem."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from solvers.base import Memory, Pullback, Solver
 from solvers.errors import NoOutputsError, SecondDerivativeError
 from solvers.implicit import SecondOrder
+from solvers.inner.descent import SAMPLED_STEPS, with_first_order
 from solvers.inner.optimizers import FirstOrder
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.methods.amigo import Amigo
@@ -16,20 +18,19 @@ from solvers.methods.cg import ConjugateGradient
 from solvers.methods.gmres import Gmres
 from solvers.methods.neumann import Neumann
 from solvers.methods.penalty import Penalty
+from solvers.methods.soba import Soba
 from solvers.methods.unrolled import Unrolled
 from solvers.registry import register_solver
 from solvers.report import Status
+from solvers.stochastic.solver import StochasticSolver
 
 FEW_STEPS = 20
 PASSES = 100
 """The most iterations of a solve on the whole data, when the inner steps were on batches."""
 
-_SAFER: tuple[tuple[dict[str, str], str], ...] = (
-    ({}, ""),
-    ({"curvature": "gauss_newton", "damping": "auto"}, ", and the Hessian was indefinite"),
-    ({"damping": "auto"}, ", and the Hessian was indefinite"),
-)
+_SAFER = {1: {"curvature": "gauss_newton", "damping": "auto"}, 2: {"damping": "auto"}}
 """What negative curvature turns a solver into. The second is for a loss with no marked outputs."""
+_WHY_SAFER = ", and the Hessian was indefinite"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,9 +49,11 @@ class Auto(Solver):
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         solver, reason = _choose(problem)
-        if problem.data and problem.data.recent:
-            # A generator may hold no more batches than the inner steps need.
-            problem = replace(problem, data=replace(problem.data, fresh=problem.data.recent))
+        if isinstance(solver, Soba):  # which would else replace the usual steps by one of its own
+            problem = problem if problem.optimizer else with_first_order(problem)
+            problem = replace(problem, steps=problem.steps or SAMPLED_STEPS)
+        if level := int((problem.carried or {}).get("caution", 0)):
+            solver, reason = solver.model_copy(update=_SAFER[level]), reason + _WHY_SAFER
         try:
             found = solver.solve_inner(problem)
         except SecondDerivativeError as error:
@@ -82,8 +85,10 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
     if problem.stochastic and problem.carried is not None and not _has_first_rules(problem):
         if problem.restarts and can_unroll and steps != 0:
             return unrolled, "each inner solve starts afresh, and may not converge"
-        if symmetric:
-            return Amigo(max_iter=_as_costly_as_unrolling(steps)), "the batches keep changing"
+        if symmetric and can_unroll and steps != 0 and problem.curvature_objective is None:
+            return Soba(), "the batches keep changing"
+        if symmetric and problem.data and not problem.data.can_run_dry:
+            return Amigo(), "the batches keep changing"
     if first_order and steps and steps <= FEW_STEPS and not problem.has_stand_in:
         return unrolled, f"{steps} inner steps are cheap to unroll and may not converge"
     whole = bool(problem.data and problem.data.length and problem.carried is None)
@@ -97,11 +102,6 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
     return ConjugateGradient(warm_start=True, whole_data=whole, **budget), reason
 
 
-def _as_costly_as_unrolling(steps: int | None) -> int:
-    """A product on a fresh batch costs about as much as going back through two steps."""
-    return min(max(steps // 2, 1), 10) if steps else 10
-
-
 def _has_first_rules(problem: InnerProblem) -> bool:
     """A trainer from a state of version 1 keeps choosing as it did, without later methods."""
     return "first_rules" in (problem.carried or {})
@@ -111,27 +111,20 @@ def _pull_back_safely(
     solution: _Delegated, cotangent: Tensor, memory: Memory
 ) -> tuple[Pullback, str]:
     """Once negative curvature has been met, this and all later steps avoid it."""
-
-    def attempt(level: int) -> tuple[Pullback, str]:
-        changes, why = _SAFER[level]
-        solver = solution.solver.model_copy(update=changes) if changes else solution.solver
-        return solver.pull_back(solution.solution, cotangent, memory), solution.reason + why
-
-    level = int(memory.get("caution", 0))
-    found = attempt(level)
-    if level or found[0].status is not Status.NEGATIVE_CURVATURE:
-        return found
-    if not isinstance(solution.solver, SecondOrder) or _has_first_rules(solution.problem):
-        return found
-    memory.clear()
-    try:
-        level, safer = 1, attempt(1)
-    except NoOutputsError:
-        if not isinstance(solution.solver, Amigo):  # only its v could grow without limit
-            return found
-        level, safer = 2, attempt(2)
-    memory["caution"] = torch.tensor(level)
-    return replace(safer[0], hvps=safer[0].hvps + found[0].hvps), safer[1]
+    solver, reason, found = solution.solver, solution.reason, solution.solution
+    pullback = solver.pull_back(found, cotangent, memory)
+    if pullback.status is not Status.NEGATIVE_CURVATURE or not isinstance(solver, SecondOrder):
+        return pullback, reason
+    if "caution" in memory or _has_first_rules(solution.problem):
+        return pullback, reason
+    # Without outputs to split at, only a v that could grow without limit is worth the bias.
+    for level in (1, 2) if isinstance(solver, StochasticSolver) else (1,):
+        memory.clear()
+        with contextlib.suppress(NoOutputsError):
+            safer = solver.model_copy(update=_SAFER[level]).pull_back(found, cotangent, memory)
+            memory["caution"] = torch.tensor(level)
+            return replace(safer, hvps=safer.hvps + pullback.hvps), reason + _WHY_SAFER
+    return pullback, reason
 
 
 def _without_second_derivatives(

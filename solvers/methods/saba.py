@@ -9,12 +9,15 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from solvers.base import Memory
+from solvers.curvature.products import Curvature
 from solvers.errors import ProblemError
 from solvers.inner.descent import with_decay
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
-from solvers.stochastic import StochasticSolver, Terms, terms_of
+from solvers.stochastic.pace import current_spectrum
+from solvers.stochastic.solver import StochasticSolver
+from solvers.stochastic.walk import Terms
 from solvers.vectors import Gradients, Layout, norm, require_finite
 
 
@@ -41,7 +44,7 @@ class Saba(StochasticSolver):
         if memory is None or not problem.can_take_single_steps:
             return super().solve_inner(problem)
         params, table = problem.start, _Table(memory, "gradient", shares)
-        radius = self.spectrum(problem, params, memory)[0].radius
+        radius = current_spectrum(memory, lambda: self.on_fresh_batch(problem, params)).radius
         step, steps = (
             self.inner_step or self.stable_step(problem, radius or 1.0),
             problem.steps or 1,
@@ -67,15 +70,17 @@ class Saba(StochasticSolver):
         direct = _pieces(corrected[size:], hyper, found.direct)
         return found._replace(cotangent=corrected[:size], direct=direct)
 
-    def estimator(self, solution: InnerSolution, memory: Memory) -> Callable[[Tensor], Terms]:
+    def estimator(
+        self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
+    ) -> Callable[[Tensor], Terms]:
         problem, params = solution.problem, solution.params
         if (data := problem.data) is None:
-            return super().estimator(solution, memory)
+            return super().estimator(solution, draw, memory)
         table, hyper = _Table(memory, "curvature", _shares(problem)), Layout(problem.hyper)
 
         def estimate(v: Tensor) -> Terms:
             batch = with_decay(data.pick(index := table.pick(), False), problem.optimizer)
-            own = terms_of(self.curvature_on(batch, params, problem.hyper), v)
+            own = Terms.of(self.curvature_on(batch, params, problem.hyper), v)
             term = torch.cat([own.product, own.gradient, hyper.join(own.mixed).to(v)])
             corrected = table.correct(index, term)
             product, gradient, mixed = corrected.split([len(v), len(v), sum(hyper.sizes)])

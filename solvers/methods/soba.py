@@ -1,35 +1,90 @@
 """One loop for params, v and hyper."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal
 
+from torch import Tensor
+
+from solvers.base import Memory, Pullback
+from solvers.curvature.products import Curvature
+from solvers.derivatives.objective import Objective
+from solvers.inner.descent import Descent, Iterate
 from solvers.inner.optimizers import FirstOrder, Sgd
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.registry import register_solver
-from solvers.stochastic import StochasticSolver
+from solvers.stochastic.pace import current_spectrum
+from solvers.stochastic.solver import StochasticSolver
+from solvers.stochastic.walk import Terms, Walk
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Walked(InnerSolution):
+    batches: list[Objective]
+    """Those of the last steps."""
+    walk: Walk | None
+    """`None` in the first outer step, which has no outer gradient to aim at until it ends."""
 
 
 @register_solver
 class Soba(StochasticSolver):
-    """Params, v and hyper take one step each, in turn, on fresh batches (Dagréou et al., 2022).
+    """Each batch gives params one step, v one step, and hyper a term (Dagréou et al., 2022).
 
-    The cheapest outer step, so it wants many of them at a small outer rate. Params follow the
-    problem's optimiser and steps where it has them, and else one step of SGD at an estimated rate.
+    It draws no batches beyond those of training, and costs about what unrolling them does. Params
+    follow the problem's optimiser and steps, or else take one step of SGD at an estimated rate.
     """
 
     name: Literal["soba"] = "soba"
 
-    def stable_step(self, problem: InnerProblem, radius: float) -> float:
-        return 0.5 / radius
-
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
-        if not problem.can_take_single_steps:
+        if (memory := problem.carried) is None or not problem.can_take_single_steps:
             return super().solve_inner(problem)
-        assert problem.carried is not None
-        optimizer = problem.optimizer
+        problem = self._stepwise(problem, memory)
+        assert isinstance(problem.optimizer, FirstOrder)
+        if problem.curvature_objective is not None or self.budget(problem) > (problem.steps or 0):
+            return super().solve_inner(problem)  # v needs batches of its own
+
+        descent, at = Descent(problem, problem.optimizer), Iterate(problem.start, problem.moments)
+        first, batches, walk = (problem.steps or 0) - self.budget(problem), [], None
+        while not descent.finished(at):
+            batch = descent.draw(at.params)
+            batches += [batch] * (at.steps >= first)
+            if at.steps < first or "target" not in memory:
+                at = descent.step(at, batch)
+                continue
+            curvature = self.curvature_on(batch, at.params, problem.hyper)
+            if walk is None:
+                spectrum = current_spectrum(memory, itertools.repeat(curvature).__next__)
+                walk = self.start_walk(problem, memory["target"], spectrum, memory)
+            at = descent.follow(at, curvature.first_derivative)
+            walk.take(Terms.of(curvature, walk.v))
+        return _Walked(**vars(descent.solution(at)), batches=batches, walk=walk)
+
+    def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
+        if isinstance(solution, _Walked) and solution.walk and "target" in memory:
+            pullback = self.end_walk(solution.problem, solution.walk, memory)
+        else:
+            pullback = super().pull_back(solution, cotangent, memory)
+        memory["target"] = cotangent
+        return pullback
+
+    def curvatures(self, solution: InnerSolution) -> Callable[[], Curvature]:
+        if not isinstance(solution, _Walked):
+            return super().curvatures(solution)
+        batches = itertools.cycle(solution.batches)
+        return lambda: self.curvature_on(next(batches), solution.params, solution.problem.hyper)
+
+    def _stepwise(self, problem: InnerProblem, memory: Memory) -> InnerProblem:
+        optimizer, start = problem.optimizer, problem.start
         if not isinstance(optimizer, FirstOrder):
-            radius = self.spectrum(problem, problem.start, problem.carried)[0].radius
-            optimizer = Sgd(lr=self.stable_step(problem, radius or 1.0))
-        if problem.data is not None:
-            problem = replace(problem, next_objective=problem.data.train, stochastic=True)
-        return super().solve_inner(replace(problem, optimizer=optimizer, steps=problem.steps or 1))
+            spectrum = current_spectrum(memory, lambda: self.on_fresh_batch(problem, start))
+            optimizer = Sgd(lr=self.stable_step(problem, spectrum.radius or 1.0))
+        draw = problem.data.train if problem.data else problem.next_objective
+        return replace(
+            problem,
+            next_objective=draw,
+            stochastic=problem.data is not None,
+            optimizer=optimizer,
+            steps=problem.steps or 1,
+        )

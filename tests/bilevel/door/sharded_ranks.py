@@ -52,5 +52,29 @@ for solver in ("neumann", "cg", "unrolled", "gmres"):
         found.grad - found.direct_grad, expected.grad - expected.direct_grad
     )
 errors["optimize"] = relative_error(*(bilevel.optimize(p, "cg", 3).hyper for p in (shard, whole)))
+
+# The ranks have 3 and 5 inner batches, and 1 and 2 outer ones.
+streamed = replace(
+    shard,
+    inner_data=list(shard.inner_data[0].split(4)),
+    outer_data=list(shard.outer_data[0].split([15, 3][rank])),
+    inner_steps=0,
+)
+for curvature in ("hessian", "gauss_newton"):
+    solver = {"name": "cg", "whole_data": True, "curvature": curvature}
+    expected = bilevel.hypergradient(replace(whole, inner_steps=0), solver).grad
+    errors[curvature] = relative_error(bilevel.hypergradient(streamed, solver).grad, expected)
+lbfgs = {"inner_optimizer": None, "inner_steps": None}
+errors["lbfgs"] = relative_error(
+    *(bilevel.hypergradient(replace(p, **lbfgs)).grad for p in (streamed, whole))
+)
+with pytest.raises(bilevel.ProblemError, match="same length"):
+    bilevel.hypergradient(streamed, "saba")
+
+thirds = replace(whole, inner_data=list(train.split([8, 10, 12])))
+parts = replace(shard, inner_data=[b.tensor_split([3])[rank] for b in thirds.inner_data])
+for name in ("amigo", "soba", "saba"):
+    solver = {"name": name, "curvature": "gauss_newton"}
+    errors[name] = relative_error(*(bilevel.optimize(p, solver, 2).hyper for p in (parts, thirds)))
 print(json.dumps(errors))
 dist.destroy_process_group()
