@@ -20,7 +20,7 @@ from rl_tasks.task import AnyEnv, spaces_of
 PRESETS = ("default", "paper")
 Values = dict[str, Any]
 
-_PPO: Values = {"policy_lr": 0.001, "entropy": 0.0, "advantage_decay": 0.95}
+_PPO: Values = {"policy_lr": 0.0015, "entropy": 0.0, "advantage_decay": 0.95}
 """For every task. The tables below are the replay learner's."""
 
 _DEFAULT: dict[str, Values] = {

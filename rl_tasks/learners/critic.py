@@ -27,7 +27,7 @@ def accumulated(columns: Array, discount: float, continues: Array) -> Array:
 
 class Critic:
     def __init__(self, observations: Observations, hidden: int, rewards: int) -> None:
-        self.network = new_network(observations, hidden, rewards, gain=VALUE_GAIN)
+        self.network = new_network(observations, hidden, rewards, gain=0.1)
         self._passes = passes_for(self.network, self.network, self.network)
         self._optimizer = Adam(self._passes)
         self._returns = Moments(rewards)
@@ -88,6 +88,3 @@ class Critic:
         self._optimizer.load_state_dict(state["optimizer"])
         self._returns.load_state_dict(state["returns"])
         self._so_far = {number: np.array(total) for number, total in state["so_far"].items()}
-
-
-VALUE_GAIN = 1.0

@@ -39,7 +39,7 @@ class Actor(nn.Module):
             else deepcopy(own).to("cpu", torch.float32).eval()
         )
         continuous = any(isinstance(head, Gaussian) for head, _, _ in actions.heads)
-        start = torch.full((actions.outputs, 1), START_LOG_STD, dtype=torch.float32)
+        start = torch.zeros(actions.outputs, 1, dtype=torch.float32)
         self.log_std = nn.Parameter(start, requires_grad=continuous)
         if self.is_own:
             self._check_network()
@@ -65,9 +65,6 @@ class Actor(nn.Module):
         space.seed(0)
         given = self.observations.for_module(self.observations.rows([space.sample()] * 2))
         check_outputs(self.network, given, self.actions.outputs)
-
-
-START_LOG_STD = -0.5
 
 
 def check_outputs(network: nn.Module, observations: object, outputs: int) -> None:
