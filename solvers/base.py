@@ -44,6 +44,8 @@ class Solver(Settings):
     """A method for the hypergradient: frozen settings, and no state of its own."""
 
     needs_symmetry: ClassVar[bool] = False
+    takes_inner_steps: ClassVar[bool] = False
+    """Whether it must take the inner steps itself, and so refuses a function as their optimiser."""
 
     name: str
     """What `solver=` and a config call it."""

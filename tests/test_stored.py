@@ -14,6 +14,7 @@ import bilevel
 import rl_tasks
 from bilevel.commands.main import main as bilevel_command
 from bilevel.storage.metrics import read_csv
+from bilevel.tuning.study import shared_name
 from rl_tasks.cli import main as barfi_command
 from tests.fixtures import noisy, own_task
 
@@ -88,3 +89,8 @@ def test_a_barfi_study_gains_trials(resume):
     trials = read_csv(resume(barfi_command, "tune", "barfi-study-v1", "--trials=3") / "trials.csv")
     assert trials[:2] == stored
     assert trials[2]["score"] == pytest.approx(stored[0]["score"], rel=0.1)
+
+
+def test_a_study_in_a_shared_database_keeps_its_name():
+    config = bilevel.load_config({"problem": "noisy.py:make", "solver": "cg"})
+    assert shared_name(config) == "bilevel-245ce4d115db"

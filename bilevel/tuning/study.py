@@ -75,8 +75,7 @@ class _Study:
         self.owner: str | None = None
         if search.storage:
             # Workers with the same settings meet in one study, and others never do.
-            settings = json.dumps(config.identity(), sort_keys=True, default=str).encode()
-            url, name = search.storage, f"bilevel-{hashlib.sha256(settings).hexdigest()[:12]}"
+            url, name = search.storage, shared_name(config)
             self.owner = f"{socket.gethostname()}:{folder.resolve()}"
         else:
             file = sqlalchemy.URL.create("sqlite", database=str(folder.resolve() / "study.db"))
@@ -123,6 +122,11 @@ class _Study:
         self.optuna.sampler = optuna.samplers.TPESampler(seed=seed, constant_liar=True)
         space.suggest(trial)
         return trial
+
+
+def shared_name(config: Experiment) -> str:
+    settings = json.dumps(config.identity(), sort_keys=True, default=str).encode()
+    return f"bilevel-{hashlib.sha256(settings).hexdigest()[:12]}"
 
 
 def _connect(url: str, attempts: int = 3) -> optuna.storages.RDBStorage:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import PositiveInt
 from torch import Tensor
@@ -46,6 +46,8 @@ class Unrolled(Solver):
     The only solver that sees a starting point or a learning rate that depends on hyper. Memory
     grows with the number of steps unless `truncate` or `checkpoint` is set.
     """
+
+    takes_inner_steps: ClassVar[bool] = True
 
     name: Literal["unrolled"] = "unrolled"
     truncate: PositiveInt | None = None

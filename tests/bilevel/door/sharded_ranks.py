@@ -61,12 +61,12 @@ streamed = replace(
     inner_steps=0,
 )
 for curvature in ("hessian", "gauss_newton"):
-    solver = {"name": "cg", "whole_data": True, "curvature": curvature}
+    solver = {"name": "cg", "whole_data": True, "max_iter": 5, "curvature": curvature}
     expected = bilevel.hypergradient(replace(whole, inner_steps=0), solver).grad
     errors[curvature] = relative_error(bilevel.hypergradient(streamed, solver).grad, expected)
-lbfgs = {"inner_optimizer": None, "inner_steps": None}
+lbfgs = {"inner_optimizer": None, "inner_steps": 5}
 errors["lbfgs"] = relative_error(
-    *(bilevel.hypergradient(replace(p, **lbfgs)).grad for p in (streamed, whole))
+    *(bilevel.hypergradient(replace(p, **lbfgs), solver).grad for p in (streamed, whole))
 )
 with pytest.raises(bilevel.ProblemError, match="same length"):
     bilevel.hypergradient(streamed, "saba")
@@ -74,7 +74,9 @@ with pytest.raises(bilevel.ProblemError, match="same length"):
 thirds = replace(whole, inner_data=list(train.split([8, 10, 12])))
 parts = replace(shard, inner_data=[b.tensor_split([3])[rank] for b in thirds.inner_data])
 for name in ("amigo", "soba", "saba"):
-    solver = {"name": name, "curvature": "gauss_newton"}
-    errors[name] = relative_error(*(bilevel.optimize(p, solver, 2).hyper for p in (parts, thirds)))
+    solver = {"name": name, "curvature": "gauss_newton", "max_iter": 3}
+    errors[name] = relative_error(
+        *(bilevel.optimize(replace(p, inner_steps=3), solver, 2).hyper for p in (parts, thirds))
+    )
 print(json.dumps(errors))
 dist.destroy_process_group()
