@@ -17,10 +17,12 @@ from bilevel.storage.metrics import read_csv
 from bilevel.tuning.study import shared_name
 from rl_tasks.cli import main as barfi_command
 from tests.fixtures import noisy, own_task
+from tests.rl_tasks.toys import finish
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CONTINUED = json.loads((FIXTURES / "continuations-v1.json").read_text())
 """What the release itself went on to compute from each fixture."""
+CONTINUED |= json.loads((FIXTURES / "continuations-v2.json").read_text())
 ACTED = json.loads((FIXTURES / "policies-v1/expected.json").read_text())
 
 
@@ -77,11 +79,32 @@ def test_the_training_state_of_a_users_task_keeps_its_learner():
         (bilevel_command, "run", "auto-run-v1", "--set=steps=6", "outer_loss"),
         (barfi_command, "train", "barfi-own-run-v1", "--episodes=15", "return"),
         (barfi_command, "train", "barfi-paper-run-v1", "--episodes=15", "learned_return"),
+        (barfi_command, "train", "barfi-ppo-run-v1", "--steps=200", "return"),
     ],
 )
 def test_a_run_folder_continues(resume, command, verb, folder, longer, column):
     rows = read_csv(resume(command, verb, folder, longer) / "metrics.csv")
     assert [row[column] for row in rows] == pytest.approx(CONTINUED[folder], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "settings"),
+    [
+        ("ppo-state-v2.pt", "ppo-naive", {"hidden": 4}),
+        ("replay-state-v2.pt", "reinforce-naive", {"baseline": "none"}),
+    ],
+)
+def test_a_training_state_of_version_2_continues(name, method, settings):
+    training = rl_tasks.Training(own_task.make(), method, steps=200, settings=settings)
+    training.load_state_dict(torch.load(FIXTURES / name, weights_only=True))
+    assert finish(training).returns.tolist() == pytest.approx(CONTINUED[name], rel=1e-3)
+
+
+def test_a_pickled_neural_policy_acts_as_it_did():
+    name, rng = "neural-policy-v1.pickle", np.random.default_rng(0)
+    policy = pickle.loads((FIXTURES / name).read_bytes())
+    actions = [policy((total, 10, 0), noise) for noise in (None, rng) for total in range(4, 22)]
+    assert actions == CONTINUED[name]
 
 
 def test_a_barfi_study_gains_trials(resume):

@@ -25,6 +25,8 @@ from rl_tasks.settings import TrainingSettings
 
 LEAST_UPDATES, LEAST_STEPS = 24, 64
 """A small budget gets shorter rollouts: enough for so many updates, but of so many steps."""
+LEAST_A_LANE = 8
+"""Steps in a rollout. A wide vector would otherwise leave advantages one step to look ahead."""
 MASK_PULL = 0.1
 """How hard the network is taught the masks, so that it acts well when it is given none."""
 
@@ -70,7 +72,8 @@ class PPO:
 
     def play(self, fleet: Fleet, steps: int | None = None) -> Rollout:
         """The rollout is shorter, or even empty, when the budget runs out."""
-        return fleet.collect(self._outputs, self._log_std, steps or self.rollout_steps)
+        steps = steps or max(self.rollout_steps, LEAST_A_LANE * fleet.lanes.size)
+        return fleet.collect(self._outputs, self._log_std, steps)
 
     def assess(self, rollout: Rollout, rewards: Array | None = None, observe: bool = True) -> Steps:
         """Generalised advantages (Schulman et al., 2016) for each column of `rewards`.

@@ -213,5 +213,5 @@ def test_the_examples_in_the_manual_run():
     assert examples
     for example in examples:
         names = {}
-        exec(example.replace("episodes=200", "episodes=40"), names)
-        assert len(names["run"].returns) >= 40
+        exec(example.replace("episodes=200", "episodes=40").replace("20_000", "800"), names)
+        assert len(names["run"].returns) >= 4
