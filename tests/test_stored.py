@@ -16,6 +16,7 @@ from bilevel.commands.main import main as bilevel_command
 from bilevel.storage.metrics import read_csv
 from bilevel.tuning.study import shared_name
 from rl_tasks.cli import main as barfi_command
+from rl_tasks.experiment import TrainingConfig
 from tests.fixtures import noisy, own_task
 from tests.rl_tasks.toys import finish
 
@@ -117,3 +118,5 @@ def test_a_barfi_study_gains_trials(resume):
 def test_a_study_in_a_shared_database_keeps_its_name():
     config = bilevel.load_config({"problem": "noisy.py:make", "solver": "cg"})
     assert shared_name(config) == "bilevel-245ce4d115db"
+    config = TrainingConfig.load({"task": "cartpole-aligned", "solver": "cg"}, run_code=True)
+    assert shared_name(config) == "bilevel-3c7ff87ec319"

@@ -126,7 +126,7 @@ def test_each_heuristic_earns_its_own_trust():
         return 1 if action == (obs[2] + obs[3] > 0) else -1
 
     heuristics = {"good": lean_into_the_fall, "bad": lambda *step: -lean_into_the_fall(*step)}
-    slow = {"policy_lr": 0.002}  # trust stops moving once every episode succeeds
+    slow = {"learner": "replay", "policy_lr": 0.002}  # trust stops once every episode succeeds
     run = rl_tasks.train(Task("CartPole-v1", heuristics, max_steps=60), episodes=110, settings=slow)
     assert run.trust["good"] > 0.15 > -0.15 > run.trust["bad"]
     assert "'bad' was distrusted" in run.explain()
@@ -137,7 +137,7 @@ def test_each_heuristic_earns_its_own_trust():
 def test_with_a_silent_primary_reward_a_heuristic_is_tried_both_ways(sign, monkeypatch):
     monkeypatch.setattr("rl_tasks.barfi.replay.probation.LEAST_STEPS", 0)
     task = Task(Corridor, lambda obs, action, next_obs, info: sign * (action - 0.5), max_steps=14)
-    run = rl_tasks.train(task, episodes=220)
+    run = rl_tasks.train(task, episodes=220, settings={"learner": "replay"})
     assert run.returns[:30].sum() == 0
     assert run.returns[-20:].mean() > 0.7
     assert run.trust["aux"] * sign > 0.15
@@ -217,6 +217,7 @@ def test_the_policy_and_the_reward_can_be_pickled():
         ({"policy": nn.Linear(5, 2)}, "it raised"),
     ],
 )
-def test_a_faulty_task_gets_a_clear_error_in_the_first_episode(arguments, message):
+@pytest.mark.parametrize("method", ["ppo-naive", "reinforce-naive"])
+def test_a_faulty_task_gets_a_clear_error_in_the_first_episode(arguments, message, method):
     with pytest.raises(bilevel.BilevelError, match=message):
-        rl_tasks.train(Task(**{"env": "CartPole-v1", **arguments}), episodes=1)
+        rl_tasks.train(Task(**{"env": "CartPole-v1", **arguments}), method, episodes=1)
