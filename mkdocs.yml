@@ -8,6 +8,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
   - Guides:
       - problems.md
       - solvers.md
+      - minibatches.md
       - examples.md
       - migrating.md
       - experiments.md
@@ -23,6 +24,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
   - Results:
       - benchmark.md
       - performance.md
+      - minibatch-results.md
       - barfi-results.md
   - architecture.md
 

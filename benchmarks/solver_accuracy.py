@@ -6,10 +6,10 @@ The problem is logistic regression on scikit-learn's digits, with a decay for ea
 import math
 import statistics
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import measure
 import torch
@@ -29,12 +29,21 @@ PROBLEMS = {"well-conditioned": (0.1, None), "ill-conditioned": (1e-5, None), "n
 """The decay, and the size of a batch if it is not the whole of the data."""
 INNER_STEPS = 200
 VARIANTS: dict[str, list[dict[str, Any]]] = {
-    "cg": [{"max_iter": 20}, {"preconditioner_rank": 100}, {"damping": 0.01}],
+    "auto": [{"inner_steps": 0}],
+    "saba": [{"inner_steps": 0, "max_iter": 5000}],
+    "cg": [
+        {"max_iter": 20},
+        {"preconditioner_rank": 100},
+        {"damping": 0.01},
+        {"whole_data": True},
+        {"inner_steps": 0},
+        {"whole_data": True, "inner_steps": 0},
+    ],
     "neumann": [{"max_iter": 20}],
     "nystrom": [{"rank": 200}],
     "unrolled": [{"checkpoint": True}, {"truncate": 20}],
 }
-"""These follow each registered solver's defaults."""
+"""These follow each registered solver's defaults. With no inner steps, params are the optimum."""
 
 
 def train_loss(weights: Tensor, log_decay: Tensor, batch: Batch) -> Tensor:
@@ -50,7 +59,15 @@ class Workload:
     problem: bilevel.Problem
     oracle: Tensor
     condition: float
-    noisy: bool
+    batch_size: int | None
+
+    def drawn(self) -> bilevel.Problem:
+        """With the data in random batches, if it has any."""
+        if self.batch_size is None:
+            return self.problem
+        ((images, labels),) = cast(list[Batch], self.problem.inner_data)
+        parts = torch.randperm(len(labels)).split(self.batch_size)
+        return replace(self.problem, inner_data=[(images[rows], labels[rows]) for rows in parts])
 
 
 def workload(decay: float, batch_size: int | None) -> Workload:
@@ -62,10 +79,6 @@ def workload(decay: float, batch_size: int | None) -> Workload:
     slope = grad(validation_loss)(weights, log_decay, validation)
     oracle = -decay * weights * torch.linalg.solve(hessian, slope)
 
-    def draw(params: Tensor) -> Batch:
-        rows = torch.randperm(1000)[:batch_size]
-        return train[0][rows], train[1][rows]
-
     smallest, largest = torch.linalg.eigvalsh(hessian)[[0, -1]].tolist()
     root = math.sqrt(largest / smallest)
     nesterov = {"lr": 1 / largest, "momentum": (root - 1) / (root + 1), "nesterov": True}
@@ -74,12 +87,12 @@ def workload(decay: float, batch_size: int | None) -> Workload:
         validation_loss,
         weights,
         log_decay,
-        inner_data=draw if batch_size else [train],
+        inner_data=[train],
         outer_data=[validation],
         inner_optimizer={"name": "sgd", **nesterov},
         inner_steps=INNER_STEPS,
     )
-    return Workload(problem, oracle, largest / smallest, batch_size is not None)
+    return Workload(problem, oracle, largest / smallest, batch_size)
 
 
 def _minimise(log_decay: Tensor, train: Batch) -> tuple[Tensor, Tensor]:
@@ -100,15 +113,17 @@ def _minimise(log_decay: Tensor, train: Batch) -> tuple[Tensor, Tensor]:
 
 def assess(work: Workload, solver: dict[str, Any], draws: int) -> dict[str, float]:
     """On the noisy problem, medians over draws of the batches that are the same for each solver."""
-    runs = []
+    runs, solver = [], dict(solver)
+    steps = solver.pop("inner_steps", INNER_STEPS)
+    work = replace(work, problem=replace(work.problem, inner_steps=steps))
     with warnings.catch_warnings(action="ignore", category=bilevel.BilevelWarning):
-        for seed in range(draws if work.noisy else 1):
+        for seed in range(draws if work.batch_size else 1):
             torch.manual_seed(seed)
-            step = bilevel.hypergradient(work.problem, solver)
+            step = bilevel.hypergradient(work.drawn(), solver)
             error = (step.grad - work.oracle).norm() / work.oracle.norm()
             cosine = step.grad @ work.oracle / (step.grad.norm() * work.oracle.norm())
             runs.append({"error": error.item(), "cosine": cosine.item(), "hvps": step.report.hvps})
-        peak = measure.peak_bytes(partial(bilevel.hypergradient, work.problem, solver))
+        peak = measure.peak_bytes(partial(bilevel.hypergradient, work.drawn(), solver))
     return {key: statistics.median(run[key] for run in runs) for key in runs[0]} | {"bytes": peak}
 
 

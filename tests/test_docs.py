@@ -55,6 +55,14 @@ def test_defining_a_problem(run):
     assert names["target"].grad.all()
 
 
+def test_minibatches_and_networks(run):
+    names = run("docs/minibatches.md")
+    assert (names["suspects"] < 80).float().mean() > 0.8
+    assert names["step"].report.curvature == "gauss_newton"
+    weights = names["result"].hyper
+    assert weights[:80].mean() < weights[80:].mean() - 0.5
+
+
 def test_choosing_a_solver(run, monkeypatch, capsys):
     monkeypatch.setattr(registry, "_SOLVERS", bilevel.registered_solvers())
     run("docs/solvers.md")

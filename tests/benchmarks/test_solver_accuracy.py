@@ -23,3 +23,9 @@ def test_the_table_tells_an_exact_solver_from_a_rough_one_and_shows_the_noise():
     assert max(well, ill) < 1e-6
     assert min(noisy, *errors(identity)) > 0.1
     assert int(cg[5]) > 3 * int(cg[2])  # ill-conditioning costs products
+
+
+def test_the_whole_data_removes_the_noise_at_a_solved_inner_problem():
+    work = solver_accuracy.workload(0.1, 500)
+    solver = {"name": "cg", "whole_data": True, "inner_steps": 0}
+    assert solver_accuracy.assess(work, solver, draws=1)["error"] < 1e-6

@@ -1,0 +1,150 @@
+"""Implicit hypergradients on minibatches and networks, beside what a user would otherwise do."""
+
+import functools
+import importlib.util
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import measure
+import torch
+import typer
+from minibatch_study import attribution, convex, labels, streaming
+from minibatch_study.ledger import Ledger, mean, summary, table
+
+import bilevel
+
+TUNING_SEEDS = (1000, 1001)
+Rows = Iterator[dict[str, Any]]
+
+
+def optimum(ledger: Ledger, seeds: range) -> Rows:
+    """Distance from the true optimum, as a share of the start's."""
+    rates = (None, 0.02)  # the default, which is 0.05, and a lower one
+    for logistic, name in enumerate(("least squares", "logistic")):
+        tuning, tasks = (
+            [convex.Regression(bool(logistic), seed) for seed in group]
+            for group in (TUNING_SEEDS, seeds)
+        )
+
+        best = functools.partial(_best, ledger, tuning)
+        on_v = (0.03, 0.1, 0.3), (2, 5, 10)
+        arms: dict[str, tuple[Any, ...]] = {
+            "`auto`": (convex.with_library, "auto", None),
+            "`auto`, outer rate tuned": (
+                convex.with_library,
+                *best(convex.with_library, ["auto"], rates),
+            ),
+            "AmIGO by hand, tuned": (convex.by_hand, *best(convex.by_hand, *on_v, [None])),
+            "AmIGO by hand, outer rate too": (convex.by_hand, *best(convex.by_hand, *on_v, rates)),
+            **{f"`{s}`": (convex.with_library, s, None) for s in ("amigo", "cg", "unrolled")},
+            "`saba`": (convex.with_saba, None),
+        }
+        for arm, (function, *chosen) in arms.items():
+            runs = [ledger.run(function, task, *chosen) for task in tasks]
+            distances = summary([run["distance"] for run in runs], ".2g")
+            row = {"Problem": name, "Method": arm, "Settings": chosen, "Distance": distances}
+            yield row | {key: f"{mean(runs, key):.3g}" for key in runs[0] if key != "distance"}
+
+
+def growth(ledger: Ledger, seeds: range) -> Rows:
+    """Ten times the data."""
+    for variant in streaming.VARIANTS:
+        found = ledger.run(streaming.growth, variant)
+        yield {"Data": variant} | {key: f"{value:.4g}" for key, value in found.items()}
+
+
+def cost(ledger: Ledger, seeds: range) -> Rows:
+    """Milliseconds for a trainer's step."""
+    for name, steps in (("MLP", 1), ("MLP", 10), ("MLP", 50), ("CNN", 10)):
+        found = ledger.run(labels.step_cost, name, steps)
+        yield {"Model": name, "Inner steps": steps} | {k: f"{v:.1f}" for k, v in found.items()}
+
+
+def ranking(ledger: Ledger, seeds: range) -> Rows:
+    """Wrong labels from one hypergradient."""
+    for solver in ("auto", "neumann", "unrolled"):
+        runs = [ledger.run(labels.find, solver, seed) for seed in seeds]
+        counts = {key: f"{mean(runs, key):.0f}" for key in runs[0] if key != "AUC"}
+        yield {"Solver": solver, "AUC": summary([run["AUC"] for run in runs], ".3f"), **counts}
+
+
+def cleaning(ledger: Ledger, seeds: range) -> Rows:
+    """Test accuracy with 40% wrong labels, and the share of the gap recovered."""
+    cases = [("MLP", "SGD", "auto unrolled neumann"), ("CNN", "SGD", "auto unrolled")]
+    for name, recipe, solvers in (*cases, ("MLP", "Adam", "auto unrolled")):
+        bounds = [ledger.run(labels.bounds, name, recipe, seed) for seed in seeds]
+        arms = {key: [{"accuracy": bound[key]} for bound in bounds] for key in bounds[0]}
+        for solver in solvers.split():
+            arms[solver] = [ledger.run(labels.clean, name, recipe, solver, seed) for seed in seeds]
+        for arm, runs in arms.items():
+            shares = [
+                100 * (run["accuracy"] - b["all labels"]) / (b["right labels"] - b["all labels"])
+                for run, b in zip(runs, bounds, strict=True)
+            ]
+            row = {"Model": f"{name}, {recipe}", "Method": arm, "Share, %": summary(shares, ".0f")}
+            yield row | {key: f"{mean(runs, key):.1f}" for key in runs[0]}
+
+
+def influence(ledger: Ledger, seeds: range) -> Rows:
+    """Data attribution. Ours is the best on a tuning seed of those no slower than dattri's best."""
+    if importlib.util.find_spec("dattri") is None:
+        raise SystemExit('This study needs dattri. From a clone, run: pip install ".[peers]"')
+    for name in attribution.MODELS:
+        tuned = functools.partial(_tuned, ledger, name)
+        methods = [m for m in attribution.GRIDS if m != "bilevel" and attribution.grid(name, m)]
+        arms = {method: tuned(method) for method in methods}
+        winner = max(arms.values(), key=lambda pair: pair[0]["LDS"])[0]
+        arms["bilevel"] = tuned("bilevel", most=winner["seconds"])
+        for method, options in [*((m, pair[1]) for m, pair in arms.items()), ("bilevel", "auto")]:
+            runs = [ledger.run(attribution.assess, name, method, options, seed) for seed in seeds]
+            yield {
+                "Model": name,
+                "Method": method,
+                "Settings": options,
+                "LDS": summary([run["LDS"] for run in runs], ".3f"),
+                "Seconds": f"{mean(runs, 'seconds'):.2f}",
+            }
+
+
+def _best(ledger: Ledger, tasks: list[Any], function: Any, *grid: Any) -> tuple[Any, ...]:
+    def distance(settings: tuple[Any, ...]) -> float:
+        return mean((ledger.run(function, task, *settings) for task in tasks), "distance")
+
+    return min(itertools.product(*grid), key=distance)
+
+
+def _tuned(ledger: Ledger, name: str, method: str, most: float = math.inf) -> tuple[Any, Any]:
+    """The result and the settings with the best score, of those that take at most so long."""
+    tried = [
+        (ledger.run(attribution.assess, name, method, options, TUNING_SEEDS[0]), options)
+        for options in attribution.grid(name, method)
+    ]
+    return max(tried, key=lambda pair: (pair[0]["seconds"] <= most, pair[0]["LDS"]))
+
+
+STUDIES = {study.__name__: study for study in (optimum, growth, cost, ranking, cleaning, influence)}
+Study = StrEnum("Study", list(STUDIES))  # type: ignore[misc]
+
+
+def main(
+    studies: Annotated[list[Study] | None, typer.Argument(help="All if left out.")] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="How many, counted from 0.")] = 3,
+    out: Annotated[Path, typer.Option(file_okay=False)] = Path("out/minibatch"),
+) -> None:
+    """Print a table for each study. Finished runs are kept, so the same command continues."""
+    out.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    for name in map(str, studies or STUDIES):
+        with warnings.catch_warnings(action="ignore", category=bilevel.BilevelWarning):
+            rows = list(STUDIES[name](Ledger(out / f"{name}.json"), range(seeds)))
+        print(table(STUDIES[name].__doc__ or name, rows), flush=True)
+    print(measure.describe(measure.machine("dattri")))
+
+
+if __name__ == "__main__":
+    typer.run(main)
