@@ -82,7 +82,7 @@ class SecondOrder(Solver):
         if self.damping == "auto":
             note = f"The damping, {pullback.damping:.3g}, was chosen from the spectrum."
             pullback = replace(pullback, message=f"{pullback.message} {note}")
-        if self.curvature == "hessian" and not problem.has_stand_in:
+        if self.curvature != "gauss_newton" and not problem.has_stand_in:
             return pullback
         return as_approximation(pullback, self.curvature, problem.has_stand_in)
 

@@ -62,13 +62,13 @@ class InnerData:
 
     def minibatches(self) -> Minibatches | None:
         sources, inner = self._sources, self._sources["inner"]
-        source = sources["solver"]
+        source, name = sources["solver"], "curvature" if self._has_curvature_data else "inner"
         if self._level.tasks or not (
             sources.has_several("inner") or sources.has_several("curvature")
         ):
             return None
         return Minibatches(
-            length=source.length if source.can_start_again else None,
+            length=sources.length(name) if source.can_start_again else None,
             whole=self._whole if source.can_start_again else None,
             fresh=lambda params: self._on_batch(self._draw("solver", params))[1],
             train=lambda params: self._on_batch(self._draw("inner", params), self._trains)[1],

@@ -42,9 +42,15 @@ def count(own: int, device: torch.device) -> int:
     return int(total(torch.tensor(int(own), device=device)))
 
 
+def largest(own: int, device: torch.device) -> int:
+    value = torch.tensor(own, device=device)
+    dist.all_reduce(value, dist.ReduceOp.MAX)
+    return int(value)
+
+
 def counts(own: list[int], device: torch.device) -> list[int]:
-    """The same, for each batch of a list."""
-    if count(len(own), device) ** 2 != dist.get_world_size() * count(len(own) ** 2, device):
+    """The sum over the ranks, for each batch of a list."""
+    if largest(len(own), device) != -largest(-len(own), device):
         raise ProblemError("To pick batches by index, every rank needs a list of the same length.")
     return total(torch.tensor(own, device=device)).tolist()
 

@@ -17,9 +17,12 @@ class Sources:
             name: Batches(getattr(problem, f"{name}_data"), f"{name}_data")
             for name in ("inner", "outer", "curvature")
         }
-        self._several = {name: data.length != 1 for name, data in self._streams.items()}
-        if sharded:  # every rank must take the same path
-            self._several = {k: sharding.count(v, device) > 0 for k, v in self._several.items()}
+        self._lengths = {name: data.length for name, data in self._streams.items()}
+        if sharded:  # every rank must take the same path, and as many steps
+            self._lengths = {
+                name: sharding.largest(length or 0, device) or None
+                for name, length in self._lengths.items()
+            }
         self._shares: dict[str, list[float] | None] = {}
         self.latest_tasks: Batch | None = None
         """With `tasks`, the batch of the latest inner solve."""
@@ -30,8 +33,12 @@ class Sources:
     def __getitem__(self, name: str) -> Batches:
         return self._streams[name]
 
+    def length(self, name: str) -> int | None:
+        """The batches in a pass, on the rank that has the most."""
+        return self._lengths[name]
+
     def has_several(self, name: str) -> bool:
-        return self._several[name]
+        return self._lengths[name] != 1
 
     def shares(self, name: str) -> list[float] | None:
         """Each batch's share of the examples, if the data is a list of several."""
