@@ -85,6 +85,9 @@ class OuterStep:
             if blind_spot:
                 warnings["missing"] = f"{note} {blind_spot}"
             pullback = replace(pullback, message=f"{pullback.message} {note}")
+        if self.outer.was_one_of_many and not pullback.is_estimate:
+            note = "The outer gradient is that of one batch."
+            pullback = replace(pullback, message=f"{pullback.message} {note}")
         seconds = time.perf_counter() - started
         report = make_report(self.solution, pullback, self._inner_seconds, seconds)
         return Derivative(total, direct, pullback, report, warnings)

@@ -38,6 +38,8 @@ class Pullback:
     """Something to warn of that does not affect the gradient."""
     curvature: str = "hessian"
     damping: float = 0.0
+    is_estimate: bool = False
+    """Whether it is a mean over some batches, as `inner_gradient` then is."""
 
 
 class Solver(Settings):
@@ -85,8 +87,8 @@ def make_report(
         message += f" The inner problem has not converged (gradient norm {slope:.2g})"
         if solution.problem.stochastic and isinstance(solution.objective, Streamed):
             message += ": steps on batches end near a solution, and nearer at a lower rate."
-        elif solution.problem.stochastic:
-            message += ", or that is the noise of one batch."
+        elif solution.problem.stochastic or pullback.is_estimate:
+            message += ", or that is the noise of the batches."
         elif solution.problem.steps is None:
             message += ": try another inner optimiser or learning rate, or a smoother loss."
         else:

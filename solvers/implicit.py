@@ -84,6 +84,12 @@ class SecondOrder(Solver):
             pullback = replace(pullback, message=f"{pullback.message} {note}")
         if self.curvature != "gauss_newton" and not problem.has_stand_in:
             return pullback
+        if self.curvature == "gauss_newton" and pullback.status is Status.NEGATIVE_CURVATURE:
+            message = (
+                "The Gauss-Newton matrix is singular or indefinite. Add damping, and check that "
+                "the loss is convex in the outputs at which it is split: see bilevel.mark_outputs."
+            )
+            pullback = replace(pullback, message=message)
         return as_approximation(pullback, self.curvature, problem.has_stand_in)
 
 

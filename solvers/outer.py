@@ -25,6 +25,9 @@ class OuterLevel(Protocol):
     def on_whole_data(self) -> OuterGradient:
         """On the next batch, if the data has no end."""
 
+    def latest_examples(self) -> int:
+        """The size of the last batch, if it was one of a pass whose batches may differ in size."""
+
     def on_batch(self, index: int) -> OuterGradient: ...
 
     def shares(self) -> Sequence[float] | None:

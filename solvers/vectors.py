@@ -83,6 +83,10 @@ def add(left: Gradients, right: Gradients) -> list[Tensor | None]:
     return [b if a is None else a if b is None else a + b for a, b in zip(left, right, strict=True)]
 
 
+def scaled(gradients: Gradients, weight: float) -> Gradients:
+    return gradients if weight == 1 else [None if g is None else g * weight for g in gradients]
+
+
 def random_like(vector: Tensor, *rows: int, seed: int = 0) -> Tensor:
     """Gaussian noise from a private generator, the same on every device and every rank."""
     generator = torch.Generator().manual_seed(seed)

@@ -17,6 +17,7 @@ from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import ritz_values
 from solvers.derivatives.streamed import Streamed
 from solvers.errors import ConfigError, NoEffectError, SecondDerivativeError
+from solvers.inner.descent import with_decay
 from solvers.registry import SolverSpec, resolve_solver
 from solvers.report import Report, Status
 from solvers.vectors import Layout, dot, norm, random_like
@@ -76,7 +77,7 @@ def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3)
         except NoEffectError as cause:
             return Diagnosis({"no_effect": f"hyper has no effect. {cause}"})
         error, uncertainty = _compare(repeatable, step, found, directions)
-        spectrum = _spectrum(step, found.report)
+        spectrum = _spectrum(step, found)
 
     precision = Layout([*binding.params.tensors, *binding.hyper.tensors]).precision
     allowed = 1e-4 if precision == torch.float64 else 2e-2
@@ -116,9 +117,11 @@ def _compare(
     return error / scale, (max(spread) + rounding) / scale
 
 
-def _spectrum(step: OuterStep, report: Report) -> Tensor | None:
+def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
     """Of the curvature that the solver used, without damping."""
-    objective = step.solution.objective
+    objective, report, data = step.solution.objective, found.report, step.solution.problem.data
+    if found.pullback.is_estimate and data and data.whole:
+        objective = with_decay(data.whole(), step.solution.problem.optimizer)
     if report.curvature != "curvature_loss":
         objective = replace(objective, stand_in=None)
     linearize = gauss_newton if report.curvature == "gauss_newton" else hessian

@@ -133,13 +133,15 @@ def twin(data: Any, **changes: Any) -> Any:
     return data
 
 
-def contents(batch: Any) -> Iterator[Any]:
-    """Everything in a batch that is not a container or a dataclass."""
-    if dataclasses.is_dataclass(batch):
-        batch = [getattr(batch, field.name) for field in dataclasses.fields(batch)]
+def contents(batch: Any, objects: int = 2) -> Iterator[Any]:
+    """Everything in a batch's containers, and in the attributes of so many levels of objects."""
     if isinstance(batch, Mapping | list | tuple):
         for item in batch.values() if isinstance(batch, Mapping) else batch:
-            yield from contents(item)
+            yield from contents(item, objects)
+    elif dataclasses.is_dataclass(batch) and not isinstance(batch, type):
+        yield from contents([getattr(batch, f.name) for f in dataclasses.fields(batch)], objects)
+    elif objects and hasattr(batch, "__dict__") and not isinstance(batch, Tensor | np.ndarray):
+        yield from contents(vars(batch), objects - 1)
     else:
         yield batch
 

@@ -70,7 +70,7 @@ class InnerData:
         return Minibatches(
             length=sources.length(name) if source.can_start_again else None,
             whole=self._whole if source.can_start_again else None,
-            fresh=lambda params: self._on_batch(self._draw("solver", params))[1],
+            fresh=lambda params: self._on_batch(self._draw("solver", params), source=name)[1],
             train=lambda params: self._on_batch(self._draw("inner", params), self._trains)[1],
             can_run_dry=source.is_generator,
             shares=lambda: None if self._has_curvature_data else sources.shares("inner"),
@@ -96,10 +96,13 @@ class InnerData:
     def _keep(self, buffers: Buffers) -> None:
         self._state.buffers = buffers
 
-    def _on_batch(self, batch: Batch, train: bool = False) -> tuple[Sample, Objective]:
+    def _on_batch(
+        self, batch: Batch, train: bool = False, source: str = "inner"
+    ) -> tuple[Sample, Objective]:
         buffers = self._state.buffers
         sample = Sample(self._level, [batch], buffers, self._keep if train else None)
         objective = _objective(sample, self._layout)
+        objective.examples = functools.partial(self._sources.examples, source, batch)
         if self._stand_in:
             objective.stand_in = _objective(Sample(self._stand_in, [batch], buffers), self._layout)
         return sample, objective
@@ -122,4 +125,6 @@ class InnerData:
 
 
 def _objective(sample: Sample, layout: Layout) -> Objective:
-    return Objective(sample, layout, sample.level.kind, known=sample.level.known)
+    return Objective(
+        sample, layout, sample.level.kind, name=sample.level.name, known=sample.level.known
+    )

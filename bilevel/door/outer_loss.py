@@ -25,12 +25,20 @@ class OuterLoss:
         self._binding, self._state = binding, state
         self.drawing_seconds = 0.0
         self.was_whole = False
+        self._latest: Batch | None = None
 
     def on_next_batch(self) -> OuterGradient:
         started = time.perf_counter()
-        batch = self._binding.next_outer_batch(self._state)
+        batch = self._latest = self._binding.next_outer_batch(self._state)
         self.drawing_seconds += time.perf_counter() - started
         return self._on(batch)
+
+    def latest_examples(self) -> int:
+        return self._binding.data.examples("outer", self._latest or ())
+
+    @property
+    def was_one_of_many(self) -> bool:
+        return self._latest is not None and self.has_whole
 
     def on_batch(self, index: int) -> OuterGradient:
         return self._on((self._binding.data["outer"].data[index],))

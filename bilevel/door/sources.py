@@ -40,6 +40,13 @@ class Sources:
     def has_several(self, name: str) -> bool:
         return self._lengths[name] != 1
 
+    def examples(self, name: str, batch: Batch) -> int:
+        """What a batch weighs beside the others of its pass. Those of a stream weigh the same."""
+        if not (self[name].can_start_again and self.has_several(name)):
+            return 1
+        size = examples_in(batch)
+        return sharding.count(size, self._device) if self._sharded else size
+
     def shares(self, name: str) -> list[float] | None:
         """Each batch's share of the examples, if the data is a list of several."""
         if name not in self._shares:

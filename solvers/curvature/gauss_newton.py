@@ -16,6 +16,11 @@ from solvers.derivatives.objective import Gradient, Objective
 from solvers.errors import NoOutputsError
 from solvers.vectors import Gradients, Tensors, add, random_like
 
+_TOO_EARLY = (
+    "The Gauss-Newton matrix was split at a layer's outputs, but params are used again after it, "
+    "as by a tied or functional head. Mark the model's real outputs with bilevel.mark_outputs."
+)
+
 
 def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linearization:
     params, known = params.detach().requires_grad_(), objective.known
@@ -25,10 +30,11 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
         known["at_layers"] = not split.recording.by_user.tensors and split.is_flat()
         if known["at_layers"]:
             split = _Split(objective, params, hyper, at_layers=True)
+        known["too_early"] = not split.recording.by_user.tensors and split.is_too_early()
     if not split.seeds:
         raise NoOutputsError(
             'curvature="gauss_newton" splits the inner loss at the outputs of a module in params, '
-            "and this loss uses none. Mark them, as in "
+            "and this loss uses none. Mark them and use the result, as in "
             "cross_entropy(bilevel.mark_outputs(x @ weight), labels)."
         )
     gradient, used, loss = split.gradient
@@ -44,6 +50,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
         product=lambda vector: pulled(vector, ())[0],
         mixed=lambda vector: vjp([gradient], hyper, [vector]),
         both=lambda vector: pulled(vector, hyper),
+        warning=_TOO_EARLY if known["too_early"] else "",
     )
 
 
@@ -69,6 +76,11 @@ class _Split:
         probes = [random_like(slope) for slope in self.slopes]
         (image,) = vjp(self.slopes, [self._params], probes)
         return image is None or not image.any()
+
+    def is_too_early(self) -> bool:
+        """Whether the slopes depend on params by a way that does not pass the outputs."""
+        with self.recording.by_models.closed():
+            return not self.is_flat()
 
     def _record(self, params: Tensors, hyper: Tensors) -> Any:
         token = outputs.active.set(self.recording)

@@ -33,6 +33,7 @@ class Curvature:
         self.damping = damping
         self.symmetric = objective.kind == "loss" or objective.stand_in is not None
         self.precision = objective.layout.precision
+        self.examples = objective.examples
         self.products = 0
         self.gain = 0.0
         """‖H·vector‖ / ‖vector‖ in the first product."""

@@ -42,6 +42,9 @@ class Objective:
     """The optimiser's L2 term. It moves the solution, so the curvature must include it."""
     stand_in: "Objective | None" = None
     """A loss on the same batch whose Hessian takes the place of this level's."""
+    name: str = "inner"
+    examples: Callable[[], int] = field(default=lambda: 1)
+    """The size of the batch, if it is one of a pass whose batches may differ in size."""
     known: dict[str, bool] = field(default_factory=dict)
     """What has been found out about the function that holds on every batch."""
     _trusted: bool = field(default=False, init=False)
@@ -114,8 +117,8 @@ class Objective:
     ) -> Gradient:
         if all(gradient is None for gradient in gradients):
             raise ProblemError(
-                "The inner loss does not depend on params. Compute it from its first argument, "
-                "not from the original tensors or module, and do not detach them."
+                f"The {self.name} loss does not depend on params. Compute it from its first "
+                "argument, not from the original tensors or module, and do not detach them."
             )
         if self.kind == "fixed_point":
             gradients = [

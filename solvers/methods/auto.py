@@ -20,6 +20,7 @@ from solvers.methods.neumann import Neumann
 from solvers.methods.penalty import Penalty
 from solvers.methods.soba import Soba
 from solvers.methods.unrolled import Unrolled
+from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
 from solvers.report import Status
 from solvers.stochastic.solver import StochasticSolver
@@ -63,6 +64,14 @@ class Auto(Solver):
         # Where hyper sets the start, an outer batch belongs with the inner ones of its own task.
         whole = problem.carried is None and not problem.path_depends_on_hyper
         return _Delegated(*common, whole, solver=solver, reason=reason, solution=found)
+
+    def outer_gradient(
+        self, solution: InnerSolution, outer: OuterLevel, memory: Memory
+    ) -> OuterGradient:
+        assert isinstance(solution, _Delegated)
+        if solution.whole_outer:
+            return outer.on_whole_data()
+        return solution.solver.outer_gradient(solution.solution, outer, memory)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         assert isinstance(solution, _Delegated)

@@ -8,6 +8,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from solvers.base import Memory, Pullback
+from solvers.errors import ProblemError
 from solvers.implicit import Pointwise, as_approximation, with_data_noted
 from solvers.inner import lbfgs
 from solvers.inner.problem import InnerSolution
@@ -65,7 +66,10 @@ class Penalty(Pointwise):
             return Pullback(zeros, self.name, Status.CONVERGED, message, 0, 0, 0.0, gradient)
 
         direction, distance = cotangent / size, probe_distance(solution, self.radius)
-        scale = objective.curvature_along(direction, params, hyper, gradient) + self.damping
+        scale = objective.curvature_along(direction, params, hyper, gradient)
+        if solution.problem.has_stand_in:
+            _require_anchor(solution, direction, scale)
+        scale += self.damping
         force, iterations = distance * (scale or 1.0), 0
         for _ in range(3):  # in flat directions params move further than the first guess expects
             ahead = self._nudge(solution, gradient, force * direction, distance)
@@ -132,3 +136,13 @@ class Penalty(Pointwise):
         message = negative_curvature("as the penalised problem ran away from params")
         status = Status.NEGATIVE_CURVATURE
         return Pullback(grad, self.name, status, message, iterations, 0, 1.0, gradient)
+
+
+def _require_anchor(solution: InnerSolution, direction: Tensor, scale: float) -> None:
+    inner, params, hyper = solution.objective, solution.params, solution.problem.hyper
+    own = inner.curvature_along(direction, params, hyper, inner.gradient(params, hyper).vector)
+    if scale < torch.finfo(inner.layout.precision).eps ** 0.5 * own:
+        raise ProblemError(
+            "The gradient of curvature_loss does not change as penalty moves params, as when it "
+            'compares the model with its own detached outputs. Use solver="cg".'
+        )

@@ -62,7 +62,7 @@ class Saba(StochasticSolver):
     ) -> OuterGradient:
         if solution.whole_outer or (shares := outer.shares()) is None:
             return outer.on_whole_data()
-        table, size = _Table(memory, "outer", shares), len(solution.params)
+        table, size = _Table(memory, "cotangent", shares), len(solution.params)
         found = outer.on_batch(index := table.pick())
         hyper = Layout(solution.problem.hyper)
         term = torch.cat([found.cotangent, hyper.join(found.direct).to(found.cotangent)])
@@ -76,15 +76,19 @@ class Saba(StochasticSolver):
         problem, params = solution.problem, solution.params
         if (data := problem.data) is None:
             return super().estimator(solution, draw, memory)
-        table, hyper = _Table(memory, "curvature", _shares(problem)), Layout(problem.hyper)
+        shares = _shares(problem)
+        table, hyper = _Table(memory, "curvature", shares), Layout(problem.hyper)
 
         def estimate(v: Tensor) -> Terms:
             batch = with_decay(data.pick(index := table.pick(), False), problem.optimizer)
             own = Terms.of(self.curvature_on(batch, params, problem.hyper), v)
             term = torch.cat([own.product, own.gradient, hyper.join(own.mixed).to(v)])
             corrected = table.correct(index, term)
+            gain = own.gain * shares[index] / max(shares)
             product, gradient, mixed = corrected.split([len(v), len(v), sum(hyper.sizes)])
-            return Terms(product, _pieces(mixed, hyper, own.mixed), gradient, own.gain)
+            return Terms(
+                product, _pieces(mixed, hyper, own.mixed), gradient, gain, warning=own.warning
+            )
 
         return estimate
 

@@ -15,11 +15,12 @@ from solvers.implicit import SecondOrder
 from solvers.inner.descent import with_decay
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.linear import negative_curvature
+from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import resolve_solver
 from solvers.report import Status
-from solvers.stochastic.pace import current_spectrum, end_outer_step
+from solvers.stochastic.pace import Sizes, current_spectrum, end_outer_step
 from solvers.stochastic.walk import Terms, Walk
-from solvers.vectors import default_tolerance
+from solvers.vectors import default_tolerance, scaled
 
 LONE_PASSES, LONE_BATCHES = 20, 500
 """The budget of a hypergradient outside a trainer is the larger of these."""
@@ -64,6 +65,18 @@ class StochasticSolver(SecondOrder):
             problem = replace(problem, curvature_objective=None)
         return replace(super().solve_inner(problem), whole_outer=problem.carried is None)
 
+    def outer_gradient(
+        self, solution: InnerSolution, outer: OuterLevel, memory: Memory
+    ) -> OuterGradient:
+        if solution.whole_outer:
+            return outer.on_whole_data()
+        found, sizes = outer.on_next_batch(), Sizes(memory, "outer")
+        _, weight = sizes.weigh(outer.latest_examples())
+        sizes.save()
+        return found._replace(
+            cotangent=found.cotangent * weight, direct=scaled(found.direct, weight)
+        )
+
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         problem = solution.problem
         if problem.data is None and problem.carried is None:
@@ -90,17 +103,20 @@ class StochasticSolver(SecondOrder):
             spectrum,
             damping=spectrum.damping if self.damping == "auto" else self.damping,
             step_for=lambda radius: self.step or self.stable_step(problem, radius),
+            sizes=Sizes(memory, "inner"),
             unaveraged=0 if "v" in memory else self.budget(problem) // 2,  # to forget the zeros
         )
 
     def end_walk(self, problem: InnerProblem, walk: Walk, memory: Memory) -> Pullback:
         checked_norm(walk.v)
         memory["v"] = torch.zeros_like(walk.v) if walk.diverged else walk.v
+        walk.sizes.save()
         hvps = walk.count + end_outer_step(memory, walk.radius)
         residual, gradient, grad = walk.means()
         status, message = self._verdict(problem, walk, residual)
         found = Pullback(grad, self.name, status, message, walk.count, hvps, residual, gradient)
         found = replace(found, curvature_scale=walk.radius, damping=walk.damping)
+        found = replace(found, warning=walk.warning, is_estimate=problem.data is not None)
         return self.with_curvature_noted(found, problem)
 
     def _verdict(self, problem: InnerProblem, walk: Walk, residual: float) -> tuple[Status, str]:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import Spectrum, checked_norm
-from solvers.vectors import Gradients, add, norm
+from solvers.stochastic.pace import Sizes
+from solvers.vectors import Gradients, add, norm, scaled
 
 
 class Terms(NamedTuple):
@@ -18,11 +19,16 @@ class Terms(NamedTuple):
     gradient: Tensor
     gain: float
     """‖H·v‖ / ‖v‖ on that batch."""
+    examples: int = 1
+    warning: str = ""
 
     @classmethod
     def of(cls, curvature: Curvature, v: Tensor) -> Self:
         product, mixed = curvature.undamped_and_mixed(v)
-        return cls(product, mixed, curvature.gradient, checked_norm(product) / (norm(v) or 1.0))
+        gain = checked_norm(product) / (norm(v) or 1.0)
+        return cls(
+            product, mixed, curvature.gradient, gain, curvature.examples(), curvature.warning
+        )
 
 
 class Walk:
@@ -35,27 +41,31 @@ class Walk:
         spectrum: Spectrum,
         damping: float,
         step_for: Callable[[float], float],
+        sizes: Sizes,
         unaveraged: int,
     ) -> None:
         self.v, self.target, self.spectrum, self.damping = v, target, spectrum, damping
         self.radius, self.step, self.count, self.diverged = spectrum.radius, 0.0, 0, False
-        self._step_for, self._unaveraged = step_for, unaveraged
+        self.warning = ""
+        self._step_for, self.sizes, self._unaveraged = step_for, sizes, unaveraged
         self._sums: Gradients = []
 
     def take(self, terms: Terms) -> None:
         if self.diverged:
             return
-        self.radius = max(self.radius, terms.gain)  # an unstable direction soon shows in the gain
+        share, weight = self.sizes.weigh(terms.examples)
+        gain, self.warning = share * terms.gain, self.warning or terms.warning
+        self.radius = max(self.radius, gain)  # an unstable direction soon shows in the gain
         self.step, self.count = self._step_for(self.radius + self.damping or 1.0), self.count + 1
         residual = self.target - terms.product
         if self.damping:
             residual.sub_(self.v, alpha=self.damping)
-        self.v = self.v.add(residual, alpha=self.step)
-        self.diverged = self.step * (terms.gain + self.damping) > 2
+        self.v = self.v.add(residual, alpha=share * self.step)
+        self.diverged = self.step * (gain + self.damping) > 2
         if self.diverged:
             self._unaveraged = min(self._unaveraged, self.count - 1)
         if self.count > self._unaveraged:
-            seen = [residual, terms.gradient, *terms.mixed]
+            seen = scaled([residual, terms.gradient, *terms.mixed], weight)
             self._sums = add(self._sums, seen) if self._sums else seen
 
     def means(self) -> tuple[float, Tensor, Gradients]:

@@ -4,6 +4,7 @@ import itertools
 import random
 import weakref
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,6 +75,7 @@ def test_solvers_that_ignore_the_curvature_stream(name):
 def test_without_it_the_report_says_that_one_batch_stood_in():
     step = bilevel.hypergradient(split_up(), WHOLE | {"whole_data": False})
     assert "One batch stood in for many" in step.report.message
+    assert "outer gradient is that of one batch" in step.report.message
     assert relative_error(step.grad, dense(classifier(), 2)) > 1e-3
 
 
@@ -82,15 +84,17 @@ def test_curvature_data_is_what_is_streamed():
     assert relative_error(bilevel.hypergradient(problem, WHOLE).grad, dense(problem, 2)) < 1e-9
 
 
-def test_a_short_batch_in_a_dataclass_weighs_less():
-    @dataclass
-    class Pair:
-        x: torch.Tensor
-        y: torch.Tensor
+@dataclass
+class Pair:
+    x: torch.Tensor
+    y: torch.Tensor
 
+
+@pytest.mark.parametrize("kind", [Pair, SimpleNamespace])
+def test_a_short_batch_weighs_less_in_any_object(kind):
     problem = split_up(
         inner=lambda model, hyper, pair: networks.inner(model, hyper, (pair.x, pair.y)),
-        inner_data=[Pair(*batch) for batch in batches(TRAIN, 4)],
+        inner_data=[kind(x=x, y=y) for x, y in batches(TRAIN, 4)],
     )
     assert relative_error(bilevel.hypergradient(problem, WHOLE).grad, dense(problem, 2)) < 1e-9
 

@@ -211,3 +211,21 @@ def test_a_solution_is_linearised_once_for_many_backward_passes():
         (found,) = torch.autograd.grad(scale * loss, problem.hyper, retain_graph=True)
         assert relative_error(found / scale, dense(problem, 0.1, "gauss_newton")) < 1e-8
     assert [report.hvps for report in reports] == [22, 1]
+
+
+def test_a_head_that_is_no_layer_is_warned_of():
+    problem = with_forward(lambda model, x: F.linear(model[0](x).tanh(), *model[2].parameters()))
+    with pytest.warns(bilevel.BilevelWarning, match="functional head.*mark_outputs"):
+        bilevel.hypergradient(problem, GAUSS_NEWTON | {"damping": 5})
+
+
+@pytest.mark.parametrize(
+    ("loss", "solver", "message"),
+    [
+        (lambda model, hyper, batch: hyper.sum(), "cg", "curvature loss does not depend"),
+        (divergence, "penalty", "own detached outputs"),
+    ],
+)
+def test_a_curvature_loss_that_cannot_serve_is_named(loss, solver, message):
+    with pytest.raises(bilevel.ProblemError, match=message):
+        bilevel.hypergradient(classifier(curvature_loss=loss), solver)

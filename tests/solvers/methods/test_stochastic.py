@@ -50,25 +50,30 @@ def exact(hyper):
     return differences(lambda h: regression().outer(solution(h), h, VALIDATION), hyper, 1e-3)
 
 
-def implicit_error(grad):
+def implicit_error(through_params):
     start = regression().hyper
-    return relative_error(grad - 0.1 * (start - 1), exact(start) - 0.1 * (start - 1))
+    return relative_error(through_params, exact(start) - 0.1 * (start - 1))
+
+
+def mean_through_params(problem, solver, steps, skipped):
+    """Over the steps of a trainer that leaves hyper where it is."""
+    grads = []
+    keep = {"transform_grad": lambda step: grads.append(step.grad - step.direct_grad) or step.grad}
+    bilevel.optimize(problem, solver, steps, FROZEN, progress=False, **keep)
+    return torch.stack(grads[skipped:]).mean(0)
 
 
 @pytest.mark.parametrize("solver", ["amigo", "soba", "auto", "cg"])
 def test_the_mean_gradient_of_a_trainer_is_unbiased_where_one_batchs_is_not(solver):
-    grads = []
     problem = regression(params=solution(torch.zeros(4).double()), **sgd(0.005, 4))
-    problem = replace(problem, outer_data=[VALIDATION])
-    keep = {"transform_grad": lambda step: grads.append(step.grad) or step.grad}
-    bilevel.optimize(problem, solver, 110, FROZEN, progress=False, **keep)
-    assert (implicit_error(torch.stack(grads[22:]).mean(0)) < 0.12) == (solver != "cg")
+    mean = mean_through_params(replace(problem, outer_data=[VALIDATION]), solver, 110, 22)
+    assert (implicit_error(mean) < 0.12) == (solver != "cg")
 
 
 @pytest.mark.parametrize(("solver", "allowed"), [("amigo", 0.1), ("soba", 0.1), ("saba", 1e-3)])
 def test_one_hypergradient(solver, allowed):
     step = bilevel.hypergradient(regression(), {"name": solver, "max_iter": 800})
-    assert implicit_error(step.grad) < allowed
+    assert implicit_error(step.grad - step.direct_grad) < allowed
 
 
 def test_saba_converges_to_the_true_optimum_on_uneven_batches():
@@ -172,3 +177,11 @@ def test_a_state_of_version_2_loads(fixtures):
     for trainer in (resumed, *[whole] * 4):
         trainer.step()
     assert relative_error(resumed.hyper, whole.hyper) < 1e-12
+
+
+@pytest.mark.parametrize("solver", ["amigo", "soba"])
+def test_a_short_last_batch_counts_for_its_examples(solver):
+    uneven = {"inner_data": batches(TRAIN, 21), "outer_data": batches(VALIDATION, 19)}
+    problem = regression(params=solution(torch.zeros(4).double()), **uneven, **sgd(0.0, 3))
+    mean = mean_through_params(problem, {"name": solver, "step": 0.05}, 100, 40)
+    assert implicit_error(mean) < 0.05
