@@ -35,7 +35,10 @@ class Critic:
         """By episode under way, the discounted sum of its past rewards."""
 
     def __call__(self, inputs: Array) -> Array:
-        return self._passes(inputs).T
+        """A reward that has never been paid is worth 0. The network's own errors would otherwise
+        be standardised into advantages, and could end exploration before the first reward."""
+        paid = (self._returns.variance > 0) | (self._returns.mean != 0)
+        return self._passes(inputs).T * paid
 
     @property
     def units(self) -> Array:
