@@ -95,6 +95,9 @@ _OWN: dict[str, Values] = {
 }
 """For a task of the user's, by what its policy reads."""
 
+_ON_FISHER: Values = {"max_iter": 4, "damping": 0.1}
+"""For solvers under PPO. More products would only reach directions that are mostly noise."""
+
 _DAMPING = {"cartpole": 10.0, "halfcheetah": 1e5}
 """Negative advantages make the inner Hessian indefinite. This outweighs them."""
 
@@ -176,7 +179,7 @@ def required_learner(method: str, preset: str, given: Values) -> str | None:
 
 
 def default_learner(entry: Entry) -> str:
-    return "replay"
+    return "ppo" if entry.name == "own" else "replay"
 
 
 def settings_for(
@@ -200,7 +203,9 @@ def settings_for(
 
 def solver_for(entry: Entry, preset: str, settings: TrainingSettings, solver: Any) -> Any:
     """The solver, with the preset's value for each of its settings that the user left out."""
-    if solver is None:
+    if solver is None and settings.learner == "ppo":
+        solver = "cg"
+    elif solver is None:
         solver = "gmres" if settings.entropy_in_return else "neumann"
     resolved = bilevel.resolve_solver(solver)
     if settings.entropy_in_return and getattr(resolved, "needs_symmetry", False):
@@ -214,6 +219,8 @@ def solver_for(entry: Entry, preset: str, settings: TrainingSettings, solver: An
     values: Values = {"max_iter": 5, "damping": damping, "step": 0.3 / damping}
     if preset == "paper" and resolved.name == "neumann":
         values = {"max_iter": 5, "step": 1e-3 if entry.environment == "mountaincar" else 5e-4}
+    if settings.learner == "ppo":
+        values = _ON_FISHER
     known = {key: value for key, value in values.items() if key in type(resolved).model_fields}
     return bilevel.resolve_solver(known | resolved.model_dump(exclude_unset=True))
 

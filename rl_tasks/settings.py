@@ -93,12 +93,18 @@ class TrainingSettings(Settings):
 
     # BARFI: the outer level
 
+    initial_trust: float | Literal["auto"] = "auto"
+    """Each heuristic's weight at the start. Under PPO, `auto` races 0, 1 and −1. Under replay it is
+    0 if the warm-up's primary returns vary, and otherwise tries 1, 0 and −1 until they do."""
+    evidence_gain: NonNegativeFloat = 0.5
+    """Under PPO a weight lies this times (|t| − 1)² from its start, where t is the t-statistic of
+    its recent hypergradients. At 0 the hypergradient is switched off."""
+
+    # BARFI on replay: the outer level
+
     reward_heads: Literal["state", "random", "scalar"] = "state"
     """The weights in r_φ: linear in the features, from `initial_trust` or from a random layer, or
     scalars with that of r_p fixed at 1."""
-    initial_trust: float | Literal["auto"] = "auto"
-    """Each heuristic's weight at the start. `auto` is 0 if the warm-up's primary returns vary.
-    Otherwise it tries 1, 0 and −1 in turn, until they do."""
     scale_rewards: bool = True
     """Measure each reward in units of its largest discounted return in the warm-up."""
     trust_lr: NonNegativeFloat = 0.02
@@ -127,14 +133,16 @@ class TrainingSettings(Settings):
 
 # fmt: off
 OWN_SETTINGS = {
-    "ppo": {"envs", "rollout_steps", "epochs", "minibatches", "clip_range", "hidden"},
+    "ppo": {
+        "envs", "rollout_steps", "epochs", "minibatches", "clip_range", "hidden", "evidence_gain",
+    },
     "replay": {
         "optimizer", "adam_decay", "baseline", "normalise_gradient",
         "warmup_episodes", "warmup_learning", "warmup_steps", "fresh_episodes", "buffer_episodes",
         "inner_steps", "batch_episodes", "curvature_episodes",
         "mean_entropy", "entropy_in_return", "l2", "clip_ratio", "max_log_ratio",
         "reward_heads", "scale_rewards", "discount_lr", "reward_penalty", "discount_penalty",
-        "normalise_hypergradient",
+        "normalise_hypergradient", "trust_lr", "reward_lr",
     },
 }
 # fmt: on

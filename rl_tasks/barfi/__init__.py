@@ -1,1 +1,1 @@
-"""BARFI: the learned reward, the two losses and the cycle that joins them."""
+"""BARFI around PPO: the learned reward, the two losses, and the race among starts."""

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 import bilevel
+from rl_tasks.barfi.cycle import Barfi
 from rl_tasks.courses.base import Course, Finished, Learned
 from rl_tasks.experience.arena import Arena
 from rl_tasks.experience.budget import Budget
@@ -39,7 +40,11 @@ class PpoCourse(Course):
         task = replace(entry.task, aux_reward=None) if method == "ppo-primary" else entry.task
         self.arena = Arena(task, settings, budget, rng, env)
         with self._on_one_thread():
-            self.learner: Any = FixedReward(self.arena, settings, rng)
+            self.learner: Any = (
+                Barfi(self.arena, solver)
+                if method == "barfi"
+                else FixedReward(self.arena, settings, rng)
+            )
 
     def advance(self) -> Finished:
         with self._on_one_thread():

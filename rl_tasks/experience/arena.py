@@ -35,18 +35,18 @@ class Arena:
         self._fleets: list[Fleet] = []
         env = task.make_env() if env is None else env
         self._vector = env.num_envs if isinstance(env, VectorEnv) else 0
-        self._always_the_same = False
+        self.has_one_env = False
         """Whether the task's function returns one object again and again: so there is one lane."""
         try:
             observation_space, action_space = spaces_of(env)
             self.observations, self.actions = Observations(observation_space), Actions(action_space)
             if not self._vector and callable(task.env) and settings.envs > 1:
                 another = task.make_env()
-                self._always_the_same = another.unwrapped is env.unwrapped
-                if not self._always_the_same:
+                self.has_one_env = another.unwrapped is env.unwrapped
+                if not self.has_one_env:
                     another.close()
         finally:
-            if not self._always_the_same:
+            if not self.has_one_env:
                 env.close()
 
     def new_fleet(self, lanes: int | None = None, frozen: Statistics | None = None) -> Fleet:
@@ -55,7 +55,7 @@ class Arena:
         room = (budget.step_limit or 0) // STEPS_A_LANE + (
             budget.episode_limit or 0
         ) // EPISODES_A_LANE
-        size = 1 if self._always_the_same else min(self.settings.envs, lanes or room or 1)
+        size = 1 if self.has_one_env else min(self.settings.envs, lanes or room or 1)
         kind = VectorLanes if self._vector else Copies
         fleet = Fleet(
             kind(task, self.actions, self._vector or size, frozen),

@@ -90,7 +90,7 @@ def test_a_continuous_policy_learns():
     def make():
         return AnySpaces(spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-2, 2, (1,)))
 
-    run = rl_tasks.train(Task(make, max_steps=10), episodes=90)
+    run = rl_tasks.train(Task(make, max_steps=10), episodes=90, settings={"learner": "replay"})
     assert abs(run.returns[:30].mean()) < 3
     assert run.evaluate(10).mean() > 12
 

@@ -1,0 +1,99 @@
+"""Which start leads, and which plays next. Only the primary return of whole episodes decides."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from rl_tasks.barfi.records import Record
+from rl_tasks.experience.steps import Outcome
+from rl_tasks.features import Array
+
+TRUSTS = (0.0, 1.0, -1.0)
+IGNORE, FOLLOW, DEFY = range(3)
+"""The starts, by what they first do with the heuristics."""
+TRIAL = 0.06
+"""The share of the budget in which a start shows what its reward leads to."""
+CLOSES = 0.6
+"""From this share on, a leader that has found r_p has no more rivals."""
+FAVOUR = 4
+"""The leader's steps for each of a rival's. It is squared while a guess is still being learned."""
+
+
+class Turn(NamedTuple):
+    start: int
+    share: float
+    """Its claim on the budget, beside the others'."""
+    leads: bool
+
+
+@dataclass
+class Race:
+    """Each start has a trial. After that the leader plays, and the others only while it is stuck.
+
+    Ignoring the heuristics leads until it is clearly beaten, since it alone is never biased.
+    """
+
+    records: list[Record]
+    leader: int = IGNORE
+    worst: float = math.inf
+    """The lowest primary return of any episode."""
+    closed: bool = False
+
+    def next_turn(self, spent: float) -> Turn:
+        if self.closed:
+            return Turn(self.leader, 1, True)
+        if (due := self._due_a_trial()) is not None:
+            return Turn(due, math.inf, False)
+        self._choose_leader()
+        self.closed = spent >= CLOSES and self.has_found(self.leader)
+        shares = self._shares()
+        playing = (start for start, share in enumerate(shares) if share)
+        start = min(playing, key=lambda start: (self.records[start].queue, start != self.leader))
+        for record in self.records:  # one that sat out has no turns to make up
+            record.queue = max(record.queue, self.records[start].queue)
+        return Turn(start, shares[start], start == self.leader)
+
+    def note(self, turn: Turn, spent: float, finished: list[Outcome], units: Array) -> None:
+        if not self.closed:
+            self.records[turn.start].add(spent, finished, units)
+            self.records[turn.start].queue += spent / turn.share
+            self.worst = min([self.worst, *(outcome.totals[0] for outcome in finished)])
+
+    def has_found(self, start: int) -> bool:
+        """Whether r_p tells any of its latest episodes from the worst."""
+        return bool((self.records[start].lately > self.worst).any())
+
+    def state_dict(self) -> dict[str, Any]:
+        return vars(self) | {"records": [record.state_dict() for record in self.records]}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Race":
+        records = [Record.from_state_dict(record) for record in state["records"]]
+        return cls(records, state["leader"], state["worst"], state["closed"])
+
+    def _due_a_trial(self) -> int | None:
+        for start, record in enumerate(self.records):
+            # Where r_p speaks, the hypergradient can turn a weight negative by itself.
+            if start == DEFY and (self.has_found(IGNORE) or self.has_found(FOLLOW)):
+                continue
+            if record.spent < (TRIAL if len(record.totals) >= 2 else 2 * TRIAL):
+                return start
+        return None
+
+    def _choose_leader(self) -> None:
+        means = {s: r.lately.mean() for s, r in enumerate(self.records) if self.has_found(s)}
+        if not means:  # with nothing to judge by, take the designer's word
+            self.leader = FOLLOW if self.worst < math.inf else IGNORE
+        elif self.leader not in means or max(means.values()) > self.records[self.leader].bar:
+            self.leader = max(means, key=means.__getitem__)
+
+    def _shares(self) -> list[int]:
+        if not self.has_found(self.leader):
+            learning = self.records[self.leader].gains_in_its_reward
+            share = FAVOUR**2 if learning else FAVOUR
+            return [share if start == self.leader else 1 for start in range(len(self.records))]
+        stuck = not self.closed and not self.records[self.leader].gains_in_primary
+        return [
+            FAVOUR if start == self.leader else int(stuck and r.spent > 0 and r.gains_in_its_reward)
+            for start, r in enumerate(self.records)
+        ]
