@@ -1,53 +1,25 @@
-"""BARFI on environments from outside the paper, beside the naive sum and the primary reward alone.
+"""BARFI on a user's tasks, beside PPO on fixed weights, the replay learner and Stable-Baselines3.
 
     python benchmarks/own_tasks.py --out out/own_tasks
 
-Finished runs are kept under --out, so the same command continues after an interruption.
+It needs the `peers` extra, and about three hours of one core. Finished runs are kept under --out,
+so the same command continues after an interruption. Use a new folder after changing the library.
 """
 
 import argparse
 import json
-from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
+import joblib
 import measure
-from matplotlib.figure import Figure
-from paper_results import table
-from rich.console import Console
-from rl_study.own_task_definitions import EPISODES, TASKS
-from rl_study.paper_cases import FIXED_REWARD
-from rl_study.paper_plots import curve
-from rl_study.runs import FORMAT_VERSION, Case, run_missing, summarise
+from own_study import report
+from own_study.arms import ARMS, FORMAT_VERSION, Job
+from own_study.rows import ROWS
+from own_study.scores import summarise
 
-
-def cases(seeds: int) -> dict[str, list[Case]]:
-    """Each task's methods. An environment's two tasks share the runs that use no heuristic."""
-
-    def case(name: str, label: str, method: str = "barfi", **settings: Any) -> Case:
-        episodes = EPISODES[name.split()[0]]
-        return Case(
-            name, range(seeds), method, None, "default", settings, episodes, label, TASKS[name]
-        )
-
-    def methods(name: str) -> list[Case]:
-        shared = name.replace("misleading", "helpful")
-        return [
-            case(name, "barfi"),
-            # BARFI's learner is stronger than REINFORCE, so these show what its reward adds.
-            case(name, "same learner, naive", **FIXED_REWARD, initial_trust=1, scale_rewards=False),
-            case(shared, "same learner, primary", **FIXED_REWARD, initial_trust=0),
-            case(name, "reinforce-naive", "reinforce-naive"),
-            case(shared, "reinforce-primary", "reinforce-primary"),
-        ]
-
-    return {name: methods(name) for name in TASKS}
-
-
-def departures(barfi: Case) -> list[Case]:
-    """Without each of the two settings that only a user's task gets."""
-    changes = {"no PPO clipping": {"max_log_ratio": 0}, "whole returns": {"advantage_decay": 1}}
-    return [replace(barfi, settings=change, label=text) for text, change in changes.items()]
+NEEDS = {"LunarLander": "Box2D", "DoorKey": "minigrid", "sb3": "stable_baselines3"}
+"""By environment or by the start of an arm's name, the module without which it is skipped."""
 
 
 def main() -> None:
@@ -55,31 +27,52 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/own_tasks"))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--workers", type=int, default=-1, help="processes; one a core by default")
+    parser.add_argument("--rows", nargs="+", default=[""], help="only those with such a word")
+    parser.add_argument("--arms", nargs="*", choices=list(ARMS), help="train only these, or none")
+    parser.add_argument("--show", type=Path, metavar="JSON", help="only print a results file")
     options = parser.parse_args()
+    if options.show:
+        try:
+            report.show(json.loads(options.show.read_text()))
+        except (OSError, ValueError, KeyError) as error:
+            parser.error(f"cannot read {options.show}: {error}")
+        return
 
-    by_task = cases(options.seeds)
-    undone = departures(by_task["Pendulum helpful"][0])
-    compared = [case for group in by_task.values() for case in group]
-    run_missing(compared + undone, options.out, options.workers)
-    rows = [
-        summarise(case, options.out) | {"task": name}
-        for name, group in by_task.items()
-        for case in group
-    ]
-    rows += [summarise(case, options.out) for case in undone]
-    Console().print(table("Tasks from outside the paper", rows))
-    about = measure.machine("gymnasium", "mujoco")
-    results = {"version": FORMAT_VERSION, "machine": about, "rows": rows}
+    rows = [row for row in ROWS if any(word in row.name for word in options.rows)]
+    if not rows or options.seeds < 1:
+        parser.error(f"choose a seed or more, and rows among: {', '.join(r.name for r in ROWS)}")
+    seeds = range(options.seeds)
+    jobs = [Job(row, arm, seed, options.out) for seed in seeds for row in rows for arm in ARMS]
+    wanted = [j for j in jobs if (j.is_usual if options.arms is None else j.arm in options.arms)]
+    run_missing(wanted, options.workers)
+
+    summaries = [summarise(row, seeds, options.out) for row in rows]
+    about = measure.machine("gymnasium", "mujoco", "box2d", "minigrid", "stable-baselines3")
+    results = {"version": FORMAT_VERSION, "machine": about, "rows": summaries}
+    report.show(results)
+    keep_older_results(options.out)
     (options.out / "own_tasks.json").write_text(json.dumps(results, indent=1) + "\n")
+    report.draw(summaries, options.out / "own_tasks.png")
 
-    figure = Figure((3.6 * len(EPISODES), 6), layout="constrained")
-    grid = figure.subplots(2, len(EPISODES))
-    for (name, group), axes in zip(by_task.items(), grid.T.flat, strict=True):
-        axes.set(title=name, xlabel="episode", ylabel="primary return")
-        for index, case in enumerate(group):
-            curve(axes, case, options.out, "return", f"C{index}")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    figure.savefig(options.out / "own_tasks.png", dpi=80)
+
+def run_missing(jobs: list[Job], workers: int) -> None:
+    absent = tuple(name for name, module in NEEDS.items() if not find_spec(module))
+    if absent:
+        print(f'Skipping {", ".join(absent)}: pip install ".[peers]" to include them.')
+    possible = [j for j in jobs if not (j.row.name.startswith(absent) or j.arm.startswith(absent))]
+    missing = {job.path: job for job in possible if not job.saved()}
+    parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+    for line in parallel(joblib.delayed(job.run)() for job in missing.values()):
+        print(line, flush=True)
+
+
+def keep_older_results(folder: Path) -> None:
+    """Version 1 measured other tasks, so its files are moved aside and not replaced."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "own_tasks.json"
+    if path.exists() and '"version": 1,' in path.read_text():
+        for old in filter(Path.exists, (path, path.with_suffix(".png"))):
+            old.replace(old.with_stem("own_tasks_v1"))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,135 @@
+"""Fifteen tasks as a user would write them. A third were kept out of all tuning."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gymnasium.envs.toy_text.frozen_lake import MAPS
+
+from own_study import environments as envs
+from rl_tasks import Task
+
+LAKE_TILES = "".join(MAPS["8x8"])
+KEY, DOOR = 5, 4
+"""MiniGrid's codes for objects."""
+CARRIED, AHEAD = 3 * (3 * 7 + 6), 3 * (3 * 7 + 5)
+"""Where the flat view holds those two cells, as (object, colour, state)."""
+
+
+@dataclass(frozen=True)
+class Row:
+    environment: envs.Environment
+    kind: str
+    """What its heuristics were written to be: helpful, misleading, partial or conflicting."""
+    heuristics: tuple[Any, ...]
+    held_out: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.environment.name} {self.kind}"
+
+    @property
+    def task(self) -> Task:
+        return replace(self.environment.task, aux_reward={h.__name__: h for h in self.heuristics})
+
+
+def speed(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Either mountain car: gain momentum."""
+    return 10 * abs(next_obs[1])
+
+
+def closer(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """FrozenLake: move towards the goal, holes or not."""
+    return 0.1 * (sum(divmod(next_obs, 8)) - sum(divmod(obs, 8)))
+
+
+def avoid_holes(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    return -float(LAKE_TILES[next_obs] == "H")
+
+
+def hurry(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """FrozenLake: a cost for each step, which the nearest hole ends."""
+    return -0.05
+
+
+def shaping(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """LunarLander: its usual reward, without the payment for a landing or a crash."""
+    return info["shaping"] / 100
+
+
+def keep_still(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Acrobot: a penalty on speed, as if to spare the joints."""
+    return -(next_obs[4] ** 2 + next_obs[5] ** 2)
+
+
+def height(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Pendulum: raise the tip."""
+    return next_obs[0]
+
+
+def spin(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Pendulum: go fast, as if to help the swing-up. It pays most for never stopping."""
+    return 2 * abs(next_obs[2])
+
+
+def pump(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Pendulum: push along the motion. That is right low down, and wrong near the top."""
+    return math.copysign(0.5, obs[2]) * action[0]
+
+
+def hang(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Pendulum: the height, with the slip of a sign."""
+    return -next_obs[0]
+
+
+def slow_down(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Pendulum: a cost on speed. That is right near the top, and wrong low down."""
+    return -0.1 * abs(next_obs[2])
+
+
+def push_right(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """CartPole: right while the pole falls that way, and wrong otherwise."""
+    return 2.0 * action - 1
+
+
+def near(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Reacher: minus the distance to the target."""
+    return -math.hypot(next_obs[8], next_obs[9])
+
+
+def stretch(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Reacher: keep the elbow straight, which puts most targets out of reach."""
+    return next_obs[1]
+
+
+def save_energy(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Hopper: a thousand times its own control cost."""
+    return -(action @ action)
+
+
+def subgoals(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """DoorKey: pick up the key and open the door. Undoing either takes the payment back."""
+    gain = float(next_obs[CARRIED] == KEY) - float(obs[CARRIED] == KEY)
+    if obs[AHEAD] == next_obs[AHEAD] == DOOR:
+        gain += float(next_obs[AHEAD + 2] == 0) - float(obs[AHEAD + 2] == 0)
+    return 0.2 * gain
+
+
+ROWS = (
+    Row(envs.CONTINUOUS_CAR, "helpful", (speed,)),
+    Row(envs.CAR, "helpful", (speed,)),
+    Row(envs.LAKE, "helpful", (closer,)),
+    Row(envs.LANDER, "helpful", (shaping,)),
+    Row(envs.ACROBOT, "misleading", (keep_still,)),
+    Row(envs.PENDULUM, "partial", (pump,)),
+    Row(envs.PENDULUM, "conflicting", (height, spin)),
+    Row(envs.REACHER, "conflicting", (near, stretch)),
+    Row(envs.DOOR_KEY, "helpful", (subgoals,), held_out=True),
+    Row(envs.HOPPER, "misleading", (save_energy,), held_out=True),
+    Row(envs.CARTPOLE, "partial", (push_right,), held_out=True),
+    Row(envs.LAKE, "conflicting", (closer, avoid_holes, hurry), held_out=True),
+    # Added once PPO turned out to solve Pendulum from its primary reward alone.
+    Row(envs.BALANCE, "conflicting", (height, spin)),
+    Row(envs.BALANCE, "misleading", (hang,)),
+    Row(envs.BALANCE, "partial", (slow_down,), held_out=True),
+)

@@ -1,0 +1,99 @@
+"""From the saved runs to one summary for each row, and from those to the targets."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rl_study.runs import standard_error
+
+from own_study.arms import ARMS, Job
+from own_study.rows import Row
+
+Summary = dict[str, Any]
+FIXED = {"ppo-primary": "0", "ppo-quarter": "¼", "ppo-naive": "1"}
+"""The arms with one fixed weight on the heuristics' sum."""
+LEAST_SCORE, CLEAR_MARGIN, LEAST_WINS, MOST_TIME = 0.9, 2, 3, 1.5
+
+
+def summarise(row: Row, seeds: Iterable[int], folder: Path) -> Summary:
+    """A score is 0 at `floor`, the best that needs no training, and 1 at the best fixed weight."""
+    found = {arm: {s: Job(row, arm, s, folder).saved() for s in seeds} for arm in ARMS}
+    runs = {arm: {s: run for s, run in by_seed.items() if run} for arm, by_seed in found.items()}
+    untrained = [[run["random"], *run["constant"]] for run in runs.pop("untrained").values()]
+    arms = {arm: _of_arm(by_seed) for arm, by_seed in runs.items() if by_seed}
+    floor = float(np.mean(untrained, axis=0).max()) if untrained else None
+    best = None
+    if floor is not None and FIXED.keys() <= arms.keys():
+        best = max(FIXED, key=lambda arm: arms[arm]["mean"])
+        for arm in arms.values():
+            span = arms[best]["mean"] - floor
+            arm["score"] = (arm["mean"] - floor) / span if span > 0 else None
+            arm["margin"] = margin(arm, arms[best])
+    return {
+        "task": row.name,
+        "environment": row.environment.name,
+        "held_out": row.held_out,
+        "steps": row.environment.steps,
+        "floor": floor,
+        "best_fixed": best,
+        "arms": arms,
+    }
+
+
+def margin(first: Summary, second: Summary) -> float:
+    """How far the first arm is ahead, in standard errors of the difference."""
+    gap, error = first["mean"] - second["mean"], math.hypot(first["error"], second["error"])
+    return gap / error if error else 0.0 if gap == 0 else math.copysign(1e9, gap)
+
+
+def against_targets(rows: list[Summary]) -> list[str]:
+    """A line for each target, on the rows that have the runs for it."""
+
+    def having(*arms: str) -> list[tuple[str, Summary]]:
+        return [(r["task"], r["arms"]) for r in rows if r["best_fixed"] and {*arms} <= {*r["arms"]}]
+
+    def line(met: bool, target: str, found: Iterable[str]) -> str:
+        return f"{'meets' if met else 'MISSES'}: {target}: {', '.join(found) or 'none'}"
+
+    def none_of(target: str, misses: list[str]) -> str:
+        return line(not misses, target, misses)
+
+    scores = {t: a["barfi"]["score"] for t, a in having("barfi") if a["barfi"]["score"] is not None}
+    if not scores:
+        return []
+    mean = float(np.mean(list(scores.values())))
+    low = [f"{task} ({score:.2f})" for task, score in scores.items() if score < LEAST_SCORE]
+    wins = [
+        task
+        for task, arms in having("barfi", "no-hypergradient")
+        if arms["barfi"]["margin"] >= CLEAR_MARGIN > arms["no-hypergradient"]["margin"]
+    ]
+    worse = [t for t, a in having("barfi", "replay") if a["barfi"]["mean"] < a["replay"]["mean"]]
+    behind = [
+        task
+        for task, arms in having("sb3-primary")
+        if margin(arms["ppo-primary"], arms["sb3-primary"]) <= -CLEAR_MARGIN
+    ]
+    times = {t: a["barfi"]["seconds"] / a["ppo-primary"]["seconds"] for t, a in having("barfi")}
+    slow = [f"{task} ({ratio:.2f})" for task, ratio in times.items() if ratio > MOST_TIME]
+    return [
+        none_of(f"no row scores under {LEAST_SCORE}", low),
+        line(mean >= 1, "a mean score of 1", [f"{mean:.2f}"]),
+        line(len(wins) >= LEAST_WINS, f"{LEAST_WINS} clear wins by the hypergradient", wins),
+        none_of("no row is worse than the replay learner", worse),
+        none_of("ppo-primary is nowhere clearly behind Stable-Baselines3", behind),
+        none_of(f"no row takes over {MOST_TIME} times as long as ppo-primary", slow),
+    ]
+
+
+def _of_arm(runs: dict[int, Any]) -> Summary:
+    returns = [run["return"] for run in runs.values()]
+    told = {str(seed): run["explain"] for seed, run in runs.items() if "explain" in run}
+    return {
+        "mean": float(np.mean(returns)),
+        "error": float(standard_error(returns)),
+        "seconds": float(np.median([run["seconds"] for run in runs.values()])),
+        "by_seed": {str(seed): round(run["return"], 4) for seed, run in runs.items()},
+    } | ({"explain": told} if told else {})
