@@ -1,6 +1,8 @@
 """From the saved runs to one summary for each row, and from those to the targets."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -90,10 +92,11 @@ def against_targets(rows: list[Summary]) -> list[str]:
 
 def _of_arm(runs: dict[int, Any]) -> Summary:
     returns = [run["return"] for run in runs.values()]
-    told = {str(seed): run["explain"] for seed, run in runs.items() if "explain" in run}
+    reports = "\n".join(run.get("explain", "") for run in runs.values())
+    verdicts = Counter(re.findall(r"'\w+' (?:helped|hurt|could not be told)", reports))
     return {
         "mean": float(np.mean(returns)),
         "error": float(standard_error(returns)),
         "seconds": float(np.median([run["seconds"] for run in runs.values()])),
         "by_seed": {str(seed): round(run["return"], 4) for seed, run in runs.items()},
-    } | ({"explain": told} if told else {})
+    } | ({"verdicts": dict(verdicts)} if verdicts else {})

@@ -25,8 +25,6 @@ class Record:
     totals: Array
     """A row for each episode: its primary return, then the total of each heuristic."""
     lengths: Array
-    ended_at: Array
-    """`spent`, when each episode ended."""
     units: Array
     spent: float = 0.0
     """Its share of the budget so far."""
@@ -35,14 +33,13 @@ class Record:
 
     @classmethod
     def new(cls, trust: float, rewards: int) -> "Record":
-        return cls(trust, np.empty((0, rewards)), np.empty(0), np.empty(0), np.ones(rewards))
+        return cls(trust, np.empty((0, rewards)), np.empty(0), np.ones(rewards))
 
     def add(self, spent: float, finished: list[Outcome], units: Array) -> None:
         self.spent, self.units = self.spent + spent, units
         if kept := finished[:: 1 + len(finished) // MOST_A_TURN]:
             self.totals = np.vstack([self.totals, [outcome.totals for outcome in kept]])
             self.lengths = np.append(self.lengths, [outcome.length for outcome in kept])
-            self.ended_at = np.append(self.ended_at, [self.spent] * len(kept))
 
     @property
     def lately(self) -> Array:
@@ -51,7 +48,7 @@ class Record:
 
     @property
     def bar(self) -> float:
-        """A mean return that is clearly beyond it: above nearly all its episodes, soon as now."""
+        """The mean return that beats it: above nearly all its episodes, even if they go on rising."""
         early, midway, lately = thirds(self.totals[:, 0])
         pace = max(lately.mean() - early.mean(), 0) / (2 / 3 * self.spent)
         return float(lately.mean() + 2 * np.append(midway, lately).std() + pace * HORIZON)

@@ -49,7 +49,7 @@ def _by_the_race(race: Race, heuristic: int) -> str | None:
     if race.leader == FOLLOW and t_statistic(follow.lately, ignore.lately) >= CLEAR:
         return (
             f"helped: following it led to a primary return of {follow.lately.mean():.3g}, where "
-            f"ignoring it had reached {ignore.lately.mean():.3g}"
+            f"ignoring it reached {ignore.lately.mean():.3g} in {ignore.spent:.0%} of the budget"
         )
     early, _, lately = thirds(follow.totals[:, 0])
     went_nowhere = not race.has_found(FOLLOW) or t_statistic(early, lately) >= CLEAR
