@@ -24,7 +24,8 @@ class Run:
     history: list[Row]
     """For each finished episode: `episode`, `return` and `length`, and under a budget of steps the
     `step` of the run at which it ended. BARFI adds `learned_return`, `discount` and, for each
-    heuristic, `trust_<name>`."""
+    heuristic, `trust_<name>`. Under PPO it also adds `start`, the first weight of the start that
+    played the episode."""
     returns: Array
     """The undiscounted primary return of each finished episode."""
     env_steps: int
