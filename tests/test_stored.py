@@ -91,6 +91,7 @@ def test_a_run_folder_continues(resume, command, verb, folder, longer, column):
 @pytest.mark.parametrize(
     ("name", "method", "settings"),
     [
+        ("barfi-ppo-state-v2.pt", "barfi", {"hidden": 4}),
         ("ppo-state-v2.pt", "ppo-naive", {"hidden": 4}),
         ("replay-state-v2.pt", "reinforce-naive", {"baseline": "none"}),
     ],

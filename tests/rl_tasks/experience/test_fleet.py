@@ -179,7 +179,7 @@ def test_environments_are_closed_when_a_run_ends_or_fails_and_it_can_go_on(metho
     assert len(run.returns) == 50
 
 
-@pytest.mark.parametrize("learner", ["replay"])
+@pytest.mark.parametrize("learner", ["ppo", "replay"])
 def test_what_a_run_gives_back_sees_the_statistics_that_training_saw(learner):
     task = Task(lambda: NormalizeObservation(pole()))
     new = partial(Training, task, episodes=44, settings={"learner": learner})
