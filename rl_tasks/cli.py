@@ -76,7 +76,8 @@ def evaluate(
     error = f" ± {returns.std(ddof=1) / math.sqrt(episodes):.2g}" if episodes > 1 else ""
     print(
         f"Mean return {returns.mean():.6g}{error} over {episodes} episodes "
-        f"(from {returns.min():.6g} to {returns.max():.6g}), after {len(run.returns)} of training"
+        f"(from {returns.min():.6g} to {returns.max():.6g}), after {len(run.returns)} episodes "
+        "of training"
     )
 
 

@@ -9,6 +9,11 @@ STATE_VERSION = 2
 
 
 def upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not isinstance(state, Mapping):
+        raise ConfigError(
+            f"A state is what state_dict() returned, not a {type(state).__name__}. Read a file "
+            "with torch.load(path, weights_only=True) first."
+        )
     version = state.get("version")
     if version == 1:  # had only the replay learner, whose episodes are all whole
         rows = state.get("rows", ())

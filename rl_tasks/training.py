@@ -111,6 +111,7 @@ class Training:
             "version": STATE_VERSION,
             **self._identity,
             "learner_name": self.settings.learner,
+            "heuristics": list(self._entry.task.heuristics),
             "rows": [dict(row) for row in self._rows],
             "steps": self._course.budget.steps,
             "episodes_begun": self._course.budget.begun,
@@ -119,7 +120,7 @@ class Training:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from the state of a run with the same arguments, or with a smaller budget.
+        """Continue from the state of a run with the same arguments, but for the budget.
 
         If the arguments leave the learner open, the run takes the one that wrote the state.
         """
@@ -131,6 +132,9 @@ class Training:
                 raise ConfigError(
                     f"The saved state has the {name} {state.get(key)!r}, not {ours!r}."
                 )
+        names = list(self._entry.task.heuristics)
+        if (saved := state.get("heuristics", names)) != names and sorted(saved) == sorted(names):
+            raise ConfigError(f"The saved state has the heuristics in the order {saved}. Keep it.")
         try:
             self._load(state)
         except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:

@@ -1,6 +1,7 @@
 """Play one episode: through Gymnasium, which suits every task, or in a compiled loop."""
 
 import math
+import warnings
 from collections.abc import Callable
 from copy import copy
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from bilevel import NonFiniteError, ProblemError
+from bilevel import BilevelWarning, NonFiniteError, ProblemError
 from rl_tasks.features import Array, Features
 from rl_tasks.policies import Policy
 from rl_tasks.task import Env, Task
@@ -19,6 +20,10 @@ Rollout = Callable[[Env, Policy, Any, int], Played]
 """(environment, policy, features, seed) -> one episode, which depends on nothing else."""
 
 LARGEST = float(np.finfo(np.float32).max)
+_UNMASKED = (
+    "The replay learner plays actions that info['action_mask'] forbids. PPO obeys masks: use the "
+    "method barfi, ppo-naive or ppo-primary, with none of the replay learner's settings."
+)
 
 
 def action_rng(seed: int) -> np.random.Generator:
@@ -37,7 +42,10 @@ def through_gymnasium(
     act, rng, space = policy.actor(features), action_rng(seed), env.observation_space
     score = Scorer(task)
     # Some environments write each observation into the same array.
-    observation = copy(env.reset(seed=seed)[0])
+    observation, info = env.reset(seed=seed)
+    observation = copy(observation)
+    if "action_mask" in info:
+        warnings.warn(_UNMASKED, BilevelWarning, stacklevel=1)
     observations, actions, rewards = [stored(space, observation)], [], []
     terminated = truncated = False
     while not (terminated or truncated):

@@ -215,3 +215,19 @@ def test_the_examples_in_the_manual_run():
         names = {}
         exec(example.replace("episodes=200", "episodes=40").replace("20_000", "800"), names)
         assert len(names["run"].returns) >= 4
+
+
+def test_a_state_is_refused_for_reordered_heuristics_and_a_path_for_a_state():
+    def training(*names):
+        task = rl_tasks.Task("CartPole-v1", {name: lambda o, a, n, i: n[0] for name in names})
+        return rl_tasks.Training(task, "ppo-naive", steps=100)
+
+    with pytest.raises(bilevel.ConfigError, match="in the order"):
+        training("b", "a").load_state_dict(training("a", "b").state_dict())
+    with pytest.raises(bilevel.ConfigError, match=r"torch\.load"):
+        training("a").load_state_dict("state.pt")
+
+
+def test_the_replay_learner_warns_that_it_ignores_action_masks():
+    with pytest.warns(bilevel.BilevelWarning, match="action_mask"):
+        rl_tasks.train(rl_tasks.Task("Taxi-v4", max_steps=5), "reinforce-primary", episodes=1)
