@@ -48,7 +48,7 @@ class Record:
 
     @property
     def bar(self) -> float:
-        """The mean return that beats it: above nearly all its episodes, were they to keep rising."""
+        """The mean return that beats it: above nearly all its episodes, if they kept rising."""
         early, midway, lately = thirds(self.totals[:, 0])
         pace = max(lately.mean() - early.mean(), 0) / (2 / 3 * self.spent)
         return float(lately.mean() + 2 * np.append(midway, lately).std() + pace * HORIZON)
