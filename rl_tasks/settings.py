@@ -97,7 +97,7 @@ class TrainingSettings(Settings):
     """Each heuristic's weight at the start. Under PPO, `auto` races 0, 1 and −1. Under replay it is
     0 if the warm-up's primary returns vary, and otherwise tries 1, 0 and −1 until they do."""
     evidence_gain: NonNegativeFloat = 0.5
-    """Under PPO a weight lies this times (|t| − 1)² from its start, where t is the t-statistic of
+    """Under PPO a weight lies this times (|t| − 2)² from its start, where t is the t-statistic of
     its recent hypergradients. At 0 the hypergradient is switched off."""
 
     # BARFI on replay: the outer level

@@ -13,7 +13,7 @@ MEMORY = 0.97
 """What is kept of the evidence at each outer step. What helps changes as the policy learns."""
 PROBE_MEMORY = 0.99
 """A verdict is on the whole run."""
-DOUBT = 1.0
+DOUBT = 2.0
 """The t-statistic up to which a lone weight stays where it started."""
 
 
@@ -50,7 +50,7 @@ class Evidence:
         # Of many entries some look good by chance. A user's may also all pull one way at once.
         count = score.numel() // score.shape[-1] if self._is_blend else max(score.numel(), 1)
         gain = self._gain if self._is_blend else self._gain / math.sqrt(count)
-        excess = (score.abs() - DOUBT - math.sqrt(math.log(count))).clamp(min=0)
+        excess = (score.abs() - math.sqrt(DOUBT**2 + 2 * math.log(count))).clamp(min=0)
         return faith * origin + (gain * score.sign() * excess.square()).to(origin.dtype)
 
     def state_dict(self) -> dict[str, Any]:

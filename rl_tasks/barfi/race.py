@@ -60,8 +60,12 @@ class Race:
             self.worst = min([self.worst, *(outcome.totals[0] for outcome in finished)])
 
     def has_found(self, start: int) -> bool:
-        """Whether r_p tells any of its latest episodes from the worst."""
-        return bool((self.records[start].lately > self.worst).any())
+        """Whether r_p tells any of its episodes from the worst.
+
+        A heuristic can lead a policy away from r_p again, so under one only the latest count.
+        """
+        record = self.records[start]
+        return bool(((record.lately if record.trust else record.totals[:, 0]) > self.worst).any())
 
     def state_dict(self) -> dict[str, Any]:
         return vars(self) | {"records": [record.state_dict() for record in self.records]}
@@ -81,11 +85,11 @@ class Race:
         return None
 
     def _choose_leader(self) -> None:
-        means = {s: r.lately.mean() for s, r in enumerate(self.records) if self.has_found(s)}
-        if not means:  # with nothing to judge by, take the designer's word
+        claims = {s: r.claim for s, r in enumerate(self.records) if self.has_found(s)}
+        if not claims:  # with nothing to judge by, take the designer's word
             self.leader = FOLLOW if self.worst < math.inf else IGNORE
-        elif self.leader not in means or max(means.values()) > self.records[self.leader].bar:
-            self.leader = max(means, key=means.__getitem__)
+        elif self.leader not in claims or max(claims.values()) > self.records[self.leader].bar:
+            self.leader = max(claims, key=claims.__getitem__)
 
     def _shares(self) -> list[int]:
         if not self.has_found(self.leader):

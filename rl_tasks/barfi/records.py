@@ -47,11 +47,17 @@ class Record:
         return thirds(self.totals[:, 0])[2]
 
     @property
+    def claim(self) -> float:
+        """Its mean return lately. Given a few episodes, the best is left out as luck."""
+        returns = np.sort(self.lately)
+        return float(returns[: -1 if len(returns) >= 4 else None].mean())
+
+    @property
     def bar(self) -> float:
-        """The mean return that beats it: above nearly all its episodes, if they kept rising."""
-        early, midway, lately = thirds(self.totals[:, 0])
+        """The claim that beats it: above nearly all its episodes, even if they rise."""
+        early, _, lately = thirds(self.totals[:, 0])
         pace = max(lately.mean() - early.mean(), 0) / (2 / 3 * self.spent)
-        return float(lately.mean() + 2 * np.append(midway, lately).std() + pace * HORIZON)
+        return float(lately.mean() + 2 * self.totals[:, 0].std() + pace * HORIZON)
 
     @property
     def gains_in_primary(self) -> bool:
