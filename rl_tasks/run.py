@@ -58,7 +58,10 @@ class Run:
 
     @property
     def trust(self) -> dict[str, float]:
-        """Each heuristic's mean weight over the last 30 episodes. That of r_p starts at 1."""
+        """Each heuristic's mean weight: under PPO on the policy's last rollout, and under replay
+        over the last 30 episodes. That of r_p starts at 1."""
+        if self._learned.trust is not None:
+            return dict(self._learned.trust)
         recent = self.history[-30:] if self._learned.reward else []
         names = self._learned.task.heuristics if recent else ()
         return {name: float(np.mean([row[f"trust_{name}"] for row in recent])) for name in names}

@@ -91,10 +91,14 @@ class Barfi:
     def learned_reward(self) -> AlignedReward:
         return AlignedReward(self.leader)
 
+    def trust(self) -> dict[str, float]:
+        """The leader's mean weights on its latest rollout."""
+        if self.leader.rollout is None:
+            return dict.fromkeys(self._names, self.race.records[self.race.leader].trust)
+        return dict(zip(self._names, _valued(self.leader)[1], strict=True))
+
     def explain(self) -> str:
-        leader = self.leader
-        weights = [0.0] * len(self._names) if leader.rollout is None else _valued(leader)[1]
-        return report(self._names, weights, self.race, [start.evidence for start in self.starts])
+        return report(self.trust(), self.race, [start.evidence for start in self.starts])
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -33,6 +33,11 @@ class Evidence:
         self.most = self.least = torch.zeros_like(hyper.probe).double()
         """For each heuristic, the highest and the lowest t-statistic of its probe so far."""
 
+    @property
+    def has_heard(self) -> bool:
+        """Whether any hypergradient has counted."""
+        return any(squares.any() for squares in self._squares.values())
+
     def add(self, hypergradient: dict[str, Tensor]) -> None:
         for name, gradient in hypergradient.items():
             memory = PROBE_MEMORY if name == "probe" else MEMORY

@@ -94,10 +94,18 @@ def inner(actor: Actor, hyper: Hyper, lesson: Lesson) -> Tensor:
     return (log_ratio.clamp(max=20).exp() * (log_ratio - 1 - gain)).mean()
 
 
-def kl_from_current_policy(actor: Actor, hyper: Hyper, lesson: Lesson) -> Tensor:
-    """Its Hessian is the Fisher matrix. For a table of logits that is `inner`'s, at its minimum."""
-    distribution = actor(lesson.steps[:: max(len(lesson.steps) // FISHER_STEPS, 1)])
-    return distribution.detach().kl(distribution).mean()
+def kl_from_current_policy(
+    actor: Actor, hyper: Hyper, lesson: Lesson, current: Actor | None = None
+) -> Tensor:
+    """Its Hessian is the Fisher matrix. For a table of logits that is `inner`'s, at its minimum.
+
+    A solver that moves params, in place of differentiating twice, needs `current` to stay behind.
+    """
+    steps = lesson.steps[:: max(len(lesson.steps) // FISHER_STEPS, 1)]
+    distribution = actor(steps)
+    with torch.no_grad():
+        anchor = distribution if current is None else current(steps)
+    return anchor.detach().kl(distribution).mean()
 
 
 def outer(actor: Actor, hyper: Hyper, lesson: Lesson) -> Tensor:

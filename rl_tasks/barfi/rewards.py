@@ -78,7 +78,13 @@ class OwnReward(nn.Module):
 
         def pay(rewards: Tensor) -> Tensor:
             raw = rewards * units
-            paid = self.module(seen, raw[:, 0], raw[:, 1:])
+            try:
+                paid = self.module(seen, raw[:, 0], raw[:, 1:])
+            except (TypeError, RuntimeError, LookupError) as error:
+                raise ProblemError(
+                    "reward must take (observations, primary [steps], aux [steps, heuristics]), "
+                    f"here with aux of shape {tuple(raw[:, 1:].shape)}, but it raised: {error}"
+                ) from error
             if not torch.is_tensor(paid) or paid.shape != (len(raw),):
                 raise ProblemError(
                     "reward must return one number for each step, of shape "

@@ -1,6 +1,7 @@
 """One start: a PPO agent, the reward that it learns from, and the trainer of that reward."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ class Start:
 
     def problem(self, takes_inner_steps: bool) -> bilevel.Problem:
         """PPO's update solves the inner level, unless the solver must take those steps itself."""
+        current = None if takes_inner_steps else self.agent.actor
         solving: dict[str, Any] = {"inner_optimizer": self._improve, "inner_steps": 1}
         if takes_inner_steps:
             solving = {
@@ -92,7 +94,7 @@ class Start:
             hyper=self.hyper,
             inner_data=_Latest(self),
             outer_data=self._adopt_and_play if takes_inner_steps else lambda actor: self._play(),
-            curvature_loss=losses.kl_from_current_policy,
+            curvature_loss=partial(losses.kl_from_current_policy, current=current),
             sharded=False,
             **solving,
         )

@@ -5,72 +5,78 @@ from collections.abc import Sequence
 import numpy as np
 
 from rl_tasks.barfi.evidence import Evidence
-from rl_tasks.barfi.race import FOLLOW, IGNORE, Race
-from rl_tasks.barfi.records import t_statistic, thirds
+from rl_tasks.barfi.race import DEFY, FOLLOW, IGNORE, Race
+from rl_tasks.barfi.records import Record, t_statistic, thirds
 
 CLEAR = 3.0
 """The t-statistic that counts. It is high because it is looked at after every outer step."""
-_LEADERS = ("ignored the heuristics", "followed the heuristics", "defied the heuristics")
+_LEADERS = ("ignored", "followed", "defied")
 
 
-def report(
-    names: Sequence[str], weights: Sequence[float], race: Race, evidence: Sequence[Evidence]
-) -> str:
+def report(trust: dict[str, float], race: Race, evidence: Sequence[Evidence]) -> str:
+    if not trust:
+        return "There was no heuristic: the learned reward is the primary one and an intrinsic one."
+    raced, lone = len(race.records) > 1, len(trust) == 1
+    together = _by_the_race(race, "it" if lone else "them") if raced else None
     lines = []
-    for index, (name, weight) in enumerate(zip(names, weights, strict=True)):
+    for index, (name, weight) in enumerate(trust.items()):
         most = max(each.most[index].item() for each in evidence)
         least = min(each.least[index].item() for each in evidence)
-        verdict = _by_the_race(race, index) or _by_the_probe(most, least)
-        lines.append(f"The heuristic {name!r} {verdict}. Its weight ended at {weight:+.2f}.")
-    if not lines:
-        return "There was no heuristic: the learned reward is the primary one and an intrinsic one."
-    if len(race.records) > 1:
-        lines.append(f"The policy comes from the start that first {_LEADERS[race.leader]}.")
+        verdict = together if lone and together else _by_the_probe(most, least)
+        lines.append(f"The heuristic {name!r} {verdict}. Its weight ended at {weight:+z.2f}.")
+    if together and not lone:
+        lines.append(f"Taken together they {together}.")
+    if not any(each.has_heard for each in evidence):
+        lines.append(
+            "The primary reward never varied for the outer level, so no weight was tested."
+        )
+    elif not together and all("from noise" in line for line in lines):
+        lines.append(
+            "That is usual where the primary reward is soon learned by itself, or is rare."
+        )
+    if raced:
+        heuristics = "the heuristic" if lone else "the heuristics"
+        lines.append(f"The policy comes from the start that {_LEADERS[race.leader]} {heuristics}.")
     return "\n".join(lines)
 
 
 def _by_the_probe(most: float, least: float) -> str:
     if most >= max(CLEAR, -least):
-        aside = ", though at another time it pulled against it" if -least >= CLEAR else ""
-        return (
-            f"helped: it pulled the policy the way the primary reward does (t = {most:.1f}){aside}"
-        )
+        aside = ", though at another time against it" if -least >= CLEAR else ""
+        return f"helped: it pulled the policy with the primary reward (t = {most:.1f}){aside}"
     if -least >= CLEAR:
-        aside = ", though at another time it pulled with it" if most >= CLEAR else ""
+        aside = ", though at another time with it" if most >= CLEAR else ""
         return f"hurt: it pulled the policy against the primary reward (t = {least:.1f}){aside}"
-    return f"could not be told apart from noise (t from {least:.1f} to {most:.1f})"
+    return f"could not be told apart from noise (t from {least:z.1f} to {most:.1f})"
 
 
-def _by_the_race(race: Race, heuristic: int) -> str | None:
-    """The race weighs all heuristics at once, so it speaks only of one that alone was learned."""
-    if len(race.records) == 1 or _learned(race) != [heuristic]:
+def _by_the_race(race: Race, them: str) -> str | None:
+    """Two starts also differ by luck, so their gap counts only if a heuristic was learned."""
+    ignore, follow, defy = (race.records[start] for start in (IGNORE, FOLLOW, DEFY))
+    if not (_has_learned(follow, ignore) or _has_learned(defy, ignore)):
         return None
-    follow, ignore = race.records[FOLLOW], race.records[IGNORE]
-    if race.leader == FOLLOW and t_statistic(follow.lately, ignore.lately) >= CLEAR:
-        return (
-            f"helped: following it led to a primary return of {follow.lately.mean():.3g}, where "
-            f"ignoring it reached {ignore.lately.mean():.3g} in {ignore.spent:.0%} of the budget"
-        )
     early, _, lately = thirds(follow.totals[:, 0])
-    went_nowhere = not race.has_found(FOLLOW) or t_statistic(early, lately) >= CLEAR
-    leader = race.records[race.leader]
-    if went_nowhere and t_statistic(leader.lately, lately) >= CLEAR:
+    if race.leader == FOLLOW and t_statistic(lately, ignore.lately) >= CLEAR:
         return (
-            f"hurt: following it led to a primary return of {lately.mean():.3g}, where the best "
-            f"start reached {leader.lately.mean():.3g}"
+            f"helped: following {them} led to a primary return of {lately.mean():.3g}, where "
+            f"ignoring {them} reached {ignore.lately.mean():.3g} in {ignore.spent:.0%} of the run"
+        )
+    went_nowhere = not race.has_found(FOLLOW) or t_statistic(early, lately) >= CLEAR
+    best = race.records[race.leader].lately
+    if (went_nowhere or race.leader == DEFY) and t_statistic(best, lately) >= CLEAR:
+        return (
+            f"hurt: following {them} led to a primary return of {lately.mean():.3g}, where the "
+            f"best start reached {best.mean():.3g}"
         )
     return None
 
 
-def _learned(race: Race) -> list[int]:
-    """The heuristics that paid the start that followed them more than they paid a new policy."""
-    follow, ignore = race.records[FOLLOW], race.records[IGNORE]
-
-    def rose(column: int) -> bool:
-        mine, other = follow.totals[:, column], ignore.totals[:, column]
-        pairs = (mine, other), (mine / follow.lengths, other / ignore.lengths)
-        return any(
-            t_statistic(np.concatenate(thirds(a)[1:]), thirds(b)[0]) >= CLEAR for a, b in pairs
-        )
-
-    return [column - 1 for column in range(1, len(follow.units)) if rose(column)]
+def _has_learned(start: Record, ignore: Record) -> bool:
+    """Whether some heuristic came to pay it more, by its own sign, than it pays a new policy."""
+    in_all = start.totals.T[1:], ignore.totals.T[1:]
+    a_step = in_all[0] / start.lengths, in_all[1] / ignore.lengths
+    return any(
+        start.trust * t_statistic(np.concatenate(thirds(mine)[1:]), thirds(other)[0]) >= CLEAR
+        for pair in (in_all, a_step)
+        for mine, other in zip(*pair, strict=True)
+    )

@@ -51,6 +51,8 @@ class Learned:
     reward: Reward | None = None
     explain: Callable[[dict[str, float]], str] | None = None
     """From the trust in each heuristic to a report."""
+    trust: dict[str, float] | None = None
+    """The policy's own, where the latest episodes may be another start's."""
 
 
 class Course(ABC):

@@ -62,7 +62,9 @@ class PpoCourse(Course):
         if isinstance(learner, FixedReward):
             return Learned(self.arena.task, policy, play)
         reward, report = learner.learned_reward(), learner.explain()
-        return Learned(self.arena.task, policy, play, reward, partial(_as_it_was, report))
+        return Learned(
+            self.arena.task, policy, play, reward, partial(_as_it_was, report), learner.trust()
+        )
 
     def close(self) -> None:
         self.arena.close()

@@ -96,10 +96,13 @@ def test_a_users_reward_is_trained_as_a_copy():
     assert run.reward([0, 0], 1, 2) == pytest.approx(1 + 2 * weight, rel=1e-4)
 
 
-def test_a_faulty_reward_module_is_named():
+@pytest.mark.parametrize(
+    ("shape", "message"), [((1, 1), "one number for each step"), ((2,), "steps, heuristics")]
+)
+def test_a_faulty_reward_module_is_named(shape, message):
     reward = Weighted()
-    reward.weight = nn.Parameter(torch.ones(1, 1))
-    with pytest.raises(bilevel.ProblemError, match="one number for each step"):
+    reward.weight = nn.Parameter(torch.ones(shape))
+    with pytest.raises(bilevel.ProblemError, match=message):
         signs(wrong, 500, {"reward": reward})
 
 
@@ -121,6 +124,12 @@ def test_any_solver_finds_the_sign_of_a_heuristic(solver):
     steps = 3000 if solver == "unrolled" else 640
     run = rl_tasks.train(task, solver=solver, steps=steps, settings=settings)
     assert run.history[-1]["trust_aux"] < 0.1
+
+
+def test_a_primary_reward_that_never_varies_is_reported():
+    run = rl_tasks.train(Task(Corridor, lambda obs, action, *rest: action, max_steps=9), steps=900)
+    assert "never varied" in run.explain()
+    assert run.trust == {"aux": 1}
 
 
 def counting(env=Counter):

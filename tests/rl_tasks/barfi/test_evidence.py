@@ -23,8 +23,8 @@ def after(steps, mean, scale=1.0, evidence=None):
 def test_noise_leaves_the_weights_at_their_start_however_long_it_lasts(steps):
     evidence = after(steps, 0.0)
     level = evidence.target("reward.level", 1.0)
-    assert (level == 0).float().mean() > 0.6
-    assert level.abs().mean() < 0.12
+    assert (level == 0).float().mean() > 0.9
+    assert level.abs().mean() < 0.03
     assert evidence.target("reward.slope", 1.0).abs().mean() < 0.01
 
 
@@ -36,6 +36,6 @@ def test_noise_is_seldom_taken_for_a_verdict():
 def test_a_weight_follows_the_evidence_at_any_scale_and_returns_when_it_fades():
     evidence = after(40, -0.7)
     level = evidence.target("reward.level", 1.0)
-    assert level.median() > 2
+    assert level.median() > 0.7
     assert torch.allclose(after(40, -0.7, 1e-9).target("reward.level", 1.0), level, atol=1e-4)
-    assert after(200, 0.0, evidence=evidence).target("reward.level", 1.0).abs().mean() < 0.12
+    assert after(200, 0.0, evidence=evidence).target("reward.level", 1.0).abs().mean() < 0.03
