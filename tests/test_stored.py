@@ -121,3 +121,8 @@ def test_a_study_in_a_shared_database_keeps_its_name():
     assert shared_name(config) == "bilevel-245ce4d115db"
     config = TrainingConfig.load({"task": "cartpole-aligned", "solver": "cg"}, run_code=True)
     assert shared_name(config) == "bilevel-3c7ff87ec319"
+
+
+def test_a_pickled_reward_pays_as_it_did():
+    reward = pickle.loads((FIXTURES / "aligned-reward-v1.pickle").read_bytes())
+    assert reward([0, 0, 0.1, 0], 1, 2) == pytest.approx(2.82035, rel=1e-4)
