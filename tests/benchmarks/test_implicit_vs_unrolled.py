@@ -112,12 +112,17 @@ def test_a_gradient_of_zero_does_not_look_good():
 
 
 @pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
-@pytest.mark.parametrize("solver", bilevel.registered_solvers())
+@pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers().keys() - {"saba"}))
 def test_every_registered_solver_can_be_measured(solver):
     (spec,) = implicit_vs_unrolled._solvers([solver], None).values()
     found = cases.inspect(cases.Case(TASK, spec, inner_steps=2))
     assert found["settings"]["name"] == solver
     assert np.linalg.norm(found["gradient"]) > 0
+
+
+def test_saba_says_that_replayed_episodes_are_no_finite_list():
+    with pytest.raises(bilevel.ProblemError, match="finite list"):
+        cases.inspect(cases.Case(TASK, {"name": "saba"}, inner_steps=2))
 
 
 def test_cases_that_fail_or_die_are_marked_and_the_others_kept(tmp_path, monkeypatch, capsys):

@@ -214,7 +214,8 @@ def test_the_examples_in_the_manual_run():
     for example in examples:
         names = {}
         exec(example.replace("episodes=200", "episodes=40").replace("20_000", "800"), names)
-        assert len(names["run"].returns) >= 4
+        assert names["run"].env_steps >= 800
+        assert np.isfinite(names["run"].returns[-1])
 
 
 def test_a_state_is_refused_for_reordered_heuristics_and_a_path_for_a_state():
