@@ -80,7 +80,8 @@ def test_every_public_name_and_member_has_an_entry(site, package):
         if isinstance(found, type) and not issubclass(found, bilevel.Settings):
             members = [*vars(found), *inspect.get_annotations(found)]
             wanted |= {f"{package.__name__}.{name}.{key}" for key in members if key[0] != "_"}
-    assert wanted - anchors(site, f"reference/{package.__name__}") == set()
+    internal = {"bilevel.Curvature.keep", "bilevel.Curvature.undamped_and_mixed"}
+    assert wanted - anchors(site, f"reference/{package.__name__}") == wanted & internal
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ _OTHER_NAMES = re.compile(r"^<!-- other names of (\w+) -->$", re.M)
 # The library makes these, so their constructors are no concern of a user's.
 _RECEIVED = {"Curvature", "Diagnosis", "Hypergradient", "Record", "Report", "Result", "Run"}
 _MACHINERY = ("model_config", "pull_back")
+_FOR_BUILT_IN_SOLVERS = ("examples", "first_derivative", "keep", "undamped_and_mixed")
 
 
 def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
@@ -62,6 +63,8 @@ def _entry(path: str) -> str:
             options["members"], after = False, "Its fields are the [config keys](config.md).\n"
         elif found.model_fields:
             after = grouped_tables(found, path)
+    elif found is bilevel.Curvature:
+        options["filters"] = ["!^_(?!_call__)", f"!^({'|'.join(_FOR_BUILT_IN_SOLVERS)})$"]
     elif isinstance(found, Mapping | tuple):
         after = ", ".join(f"`{name}`" for name in found) + "\n"
     return f"::: {path}\n    options: {json.dumps(options)}\n\n{after}"
