@@ -56,7 +56,7 @@ def draw(rows: list[Summary], path: Path) -> None:
     for mark in (0, 1):
         axes.axvline(mark, color="0.6", linewidth=0.8, zorder=0)
     axes.set_yticks(range(len(rows)), [_label(row) for row in rows])
-    axes.set_xlabel("score: 0 is no training, 1 the best fixed weight in hindsight (* held out)")
+    axes.set_xlabel("score: 0 is no training, 1 the best fixed weight in hindsight († held out)")
     axes.invert_yaxis()
     axes.grid(axis="y", color="0.92")
     axes.set_axisbelow(True)
@@ -65,7 +65,7 @@ def draw(rows: list[Summary], path: Path) -> None:
 
 
 def _label(row: Summary) -> str:
-    return row["task"] + "*" * row["held_out"]
+    return row["task"] + "†" * row["held_out"]
 
 
 def _figure(arm: Summary) -> str:
