@@ -59,7 +59,7 @@ class SecondOrder(Solver):
     """Compile the Hessian-vector product once and reuse it. Needs a C++ compiler."""
 
     def is_symmetric(self, problem: InnerProblem) -> bool:
-        return problem.kind == "loss" or problem.has_stand_in
+        return problem.has_symmetric_curvature
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if self.curvature == "gauss_newton" and not self.is_symmetric(problem):

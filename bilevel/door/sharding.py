@@ -39,7 +39,7 @@ def total(tensor: Tensor) -> Tensor:
 
 def count(own: int, device: torch.device) -> int:
     """The sum over the ranks."""
-    return int(total(torch.tensor(int(own), device=device)))
+    return int(total(torch.tensor(own, device=device)))
 
 
 def largest(own: int, device: torch.device) -> int:

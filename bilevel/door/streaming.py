@@ -1,6 +1,6 @@
 """A level on a whole pass, evaluated one batch at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -66,15 +66,10 @@ class WholeSample:
         return sums
 
 
-def _accumulate(
-    sums: list[Tensor | None], terms: Iterable[Tensor | None], weight: float
-) -> list[Tensor | None]:
-    terms = list(terms)
-    return [
-        total
-        if term is None
-        else term * weight
-        if total is None
-        else total.add_(term, alpha=weight)
-        for total, term in zip(sums or [None] * len(terms), terms, strict=True)
-    ]
+def _accumulate(sums: list[Tensor | None], terms: Gradients, weight: float) -> list[Tensor | None]:
+    """In place, since fresh memory is the main cost of a large vector."""
+    sums = sums or [None] * len(terms)
+    for index, (total, term) in enumerate(zip(sums, terms, strict=True)):
+        if term is not None:
+            sums[index] = term * weight if total is None else total.add_(term, alpha=weight)
+    return sums

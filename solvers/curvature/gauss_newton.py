@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from solvers.curvature.hessian import Linearization, with_decay
+from solvers.curvature.hessian import Linearization, plus_decay
 from solvers.derivatives import outputs
 from solvers.derivatives.autodiff import vjp
 from solvers.derivatives.objective import Gradient, Objective
@@ -43,7 +43,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
         # The gradient is Jᵀ·seeds + …, so its derivative by the seeds gives J·vector.
         found, count = vjp([gradient], [*split.seeds, *others], [vector]), len(split.seeds)
         (image,) = vjp([*split.slopes, split.direct], [params], [*found[:count], vector])
-        return with_decay(image, vector, objective.weight_decay, used), found[count:]
+        return plus_decay(image, vector, objective.weight_decay, used), found[count:]
 
     return Linearization(
         Gradient(gradient.detach(), used, loss),

@@ -48,7 +48,7 @@ def hessian(objective: Objective, params: Tensor, hyper: Tensors) -> Linearizati
     )
 
 
-def with_decay(image: Tensor | None, vector: Tensor, decay: float, used: Tensor | None) -> Tensor:
+def plus_decay(image: Tensor | None, vector: Tensor, decay: float, used: Tensor | None) -> Tensor:
     """A product, with the part that the optimiser's L2 term adds to it."""
     image = torch.zeros_like(vector) if image is None else image
     return image.add(vector if used is None else vector * used, alpha=decay) if decay else image

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from solvers.curvature.hessian import Linearization, Linearize, hessian, with_decay
+from solvers.curvature.hessian import Linearization, Linearize, hessian, plus_decay
 from solvers.derivatives.objective import Objective
 from solvers.derivatives.streamed import Streamed
 from solvers.vectors import Gradients, Tensors, norm
@@ -108,7 +108,7 @@ class Curvature:
 
         def product(vector: Tensor) -> Tensor:
             (image,) = objective.mean(lambda b: [on_batch(b).product(vector)], "curvature product")
-            return with_decay(image, vector, objective.weight_decay, first.used)
+            return plus_decay(image, vector, objective.weight_decay, first.used)
 
         def mixed(vector: Tensor) -> Gradients:
             return objective.mean(lambda batch: on_batch(batch).mixed(vector), "mixed derivative")

@@ -64,6 +64,10 @@ class InnerProblem:
     """Whether each of those steps goes back to the first params."""
 
     @property
+    def has_symmetric_curvature(self) -> bool:
+        return self.kind == "loss" or self.has_stand_in
+
+    @property
     def can_take_single_steps(self) -> bool:
         """Whether a solver may advance params a little in each outer step, and never finish.
 

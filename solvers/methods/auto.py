@@ -88,7 +88,7 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
     steps, first_order = problem.steps, isinstance(problem.optimizer, FirstOrder)
     can_unroll = first_order or problem.optimizer is None
     unrolled = Unrolled(checkpoint=steps is None or steps > 5 * FEW_STEPS)
-    symmetric = problem.kind == "loss" or problem.has_stand_in
+    symmetric = problem.has_symmetric_curvature
     if problem.path_depends_on_hyper and can_unroll:
         return unrolled, "hyper may shape the start or the learning rate"
     if problem.stochastic and problem.carried is not None and not _has_first_rules(problem):

@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -10,6 +11,7 @@ from torch import nn
 import bilevel
 import rl_tasks
 from rl_tasks import Task
+from tests.rl_tasks.toys import Corridor
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
 
@@ -45,20 +47,6 @@ class AnySpaces(gymnasium.Env):
     def step(self, action):
         assert self.action_space.contains(action)
         return self.observation_space.sample(), float(np.sum(action)), False, False, {}
-
-
-class Corridor(gymnasium.Env):
-    """Only twelve steps to the right in a row earn anything."""
-
-    observation_space, action_space = spaces.Discrete(13), spaces.Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        self.cell = 0
-        return 0, {}
-
-    def step(self, action):
-        self.cell = self.cell + 1 if action else 0
-        return self.cell, float(self.cell == 12), self.cell == 12, False, {}
 
 
 def short_run(task, **options):
@@ -136,7 +124,11 @@ def test_each_heuristic_earns_its_own_trust():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_with_a_silent_primary_reward_a_heuristic_is_tried_both_ways(sign, monkeypatch):
     monkeypatch.setattr("rl_tasks.barfi.replay.probation.LEAST_STEPS", 0)
-    task = Task(Corridor, lambda obs, action, next_obs, info: sign * (action - 0.5), max_steps=14)
+    task = Task(
+        partial(Corridor, 12),
+        lambda obs, action, next_obs, info: sign * (action - 0.5),
+        max_steps=14,
+    )
     run = rl_tasks.train(task, episodes=220, settings={"learner": "replay"})
     assert run.returns[:30].sum() == 0
     assert run.returns[-20:].mean() > 0.7

@@ -51,6 +51,22 @@ class Quiz(gymnasium.Env):
         return self.question, {"action_mask": self.mask(self.question)} if self.mask else {}
 
 
+class Corridor(gymnasium.Env):
+    """Only `length` steps to the right in a row earn anything."""
+
+    def __init__(self, length):
+        self.length = length
+        self.observation_space, self.action_space = spaces.Discrete(length + 1), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.cell = 0
+        return 0, {}
+
+    def step(self, action):
+        self.cell = self.cell + 1 if action else 0
+        return self.cell, float(self.cell == self.length), self.cell == self.length, False, {}
+
+
 def finish(training):
     while not training.done:
         training.advance()

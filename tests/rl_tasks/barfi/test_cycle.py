@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -13,23 +14,9 @@ from torch import nn
 import bilevel
 import rl_tasks
 from rl_tasks import Task, Training
-from tests.rl_tasks.toys import Counter, finish, through_a_file
+from tests.rl_tasks.toys import Corridor, Counter, finish, through_a_file
 
 SMALL = {"hidden": 16, "epochs": 4, "rollout_steps": 256}
-
-
-class Corridor(gymnasium.Env):
-    """Only sixteen steps to the right in a row earn anything."""
-
-    observation_space, action_space = spaces.Discrete(17), spaces.Discrete(2)
-
-    def reset(self, *, seed=None, options=None):
-        self.cell = 0
-        return 0, {}
-
-    def step(self, action):
-        self.cell = self.cell + 1 if action else 0
-        return self.cell, float(self.cell == 16), self.cell == 16, False, {}
 
 
 class Signs(gymnasium.Env):
@@ -108,7 +95,9 @@ def test_a_faulty_reward_module_is_named(shape, message):
 
 @pytest.mark.parametrize(("sign", "verdict"), [(1, "helped"), (-1, "hurt")])
 def test_the_race_finds_the_start_that_meets_a_silent_primary_reward(sign, verdict):
-    task = Task(Corridor, lambda obs, action, *rest: sign * (action - 0.5), max_steps=18)
+    task = Task(
+        partial(Corridor, 16), lambda obs, action, *rest: sign * (action - 0.5), max_steps=18
+    )
     run = rl_tasks.train(task, steps=16_000, settings=SMALL | {"epochs": 10, "policy_lr": 0.005})
     assert run.history[-1]["start"] == sign
     assert run.evaluate(20).mean() > 0.7
@@ -127,7 +116,9 @@ def test_any_solver_finds_the_sign_of_a_heuristic(solver):
 
 
 def test_a_primary_reward_that_never_varies_is_reported():
-    run = rl_tasks.train(Task(Corridor, lambda obs, action, *rest: action, max_steps=9), steps=900)
+    run = rl_tasks.train(
+        Task(partial(Corridor, 16), lambda obs, action, *rest: action, max_steps=9), steps=900
+    )
     assert "never varied" in run.explain()
     assert run.trust == {"aux": 1}
 
@@ -158,7 +149,11 @@ def test_a_budget_of_episodes_is_met_however_small(episodes, one_env):
 @pytest.mark.parametrize(
     ("task", "solver", "budget"),
     [
-        (Task(Corridor, lambda o, action, *rest: action, max_steps=18), None, {"steps": 1500}),
+        (
+            Task(partial(Corridor, 16), lambda o, action, *rest: action, max_steps=18),
+            None,
+            {"steps": 1500},
+        ),
         (Task(Signs, [right, wrong], max_steps=20), None, {"episodes": 70}),
         (Task(Signs, wrong, max_steps=20, reward=Weighted()), "unrolled", {"steps": 600}),
         (Task(Signs, max_steps=20), "amigo", {"steps": 600}),
@@ -215,6 +210,6 @@ def test_the_problem_can_be_used_without_disturbing_the_run():
 
 def test_a_policy_stays_as_it_began_while_no_reward_has_been_paid():
     for method in ("ppo-primary", "barfi"):
-        training = Training(Task(Corridor, max_steps=9), method, steps=600)
+        training = Training(Task(partial(Corridor, 16), max_steps=9), method, steps=600)
         before = training.result().policy.network.parameters()
         assert all(map(torch.equal, before, finish(training).policy.network.parameters()))
