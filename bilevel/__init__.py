@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bilevel.gradient import Hypergradient, hypergradient
     from bilevel.loop import Result, optimize
     from bilevel.problem import Problem
+    from bilevel.recipes.recipe import Recipe
     from bilevel.snapshot import Record
     from bilevel.solution import solve
     from bilevel.trainer import Trainer
@@ -43,6 +44,7 @@ __all__ = [
     "NonFiniteError",
     "Problem",
     "ProblemError",
+    "Recipe",
     "Record",
     "Report",
     "Result",
@@ -67,6 +69,7 @@ _HOMES = {
     "bilevel.gradient": "Hypergradient hypergradient",
     "bilevel.loop": "Result optimize",
     "bilevel.problem": "Problem",
+    "bilevel.recipes.recipe": "Recipe",
     "bilevel.snapshot": "Record",
     "bilevel.solution": "solve",
     "bilevel.trainer": "Trainer",

@@ -8,10 +8,10 @@ from typing import Any
 from bilevel import display
 from bilevel.gradient import Hypergradient
 from bilevel.problem import Problem
+from bilevel.recipes.recipe import AnyOptimizer
 from bilevel.snapshot import Record
 from bilevel.trainer import Callback, Trainer
 from solvers.errors import BilevelError, ConfigError
-from solvers.inner.optimizers import OptimizerSpec
 from solvers.registry import SolverSpec
 
 
@@ -31,7 +31,7 @@ def optimize(
     problem: Problem,
     solver: SolverSpec = "auto",
     steps: int = 100,
-    optimizer: OptimizerSpec | None = None,
+    optimizer: AnyOptimizer | None = None,
     *,
     group_lr: Mapping[str, float] | None = None,
     warm_start: bool = True,

@@ -18,6 +18,8 @@ from bilevel.door.state import State
 from solvers.base import Pullback, Solver, make_report
 from solvers.derivatives.autodiff import graph_leaves
 from solvers.errors import NoEffectError, ProblemError
+from solvers.inner.decay import unseen_settings
+from solvers.registry import registered_solvers
 from solvers.report import Report, Status
 from solvers.vectors import Gradients, Tensors, add, norm, require_finite
 
@@ -77,12 +79,15 @@ class OuterStep:
             warnings[str(pullback.status)] = pullback.message
         if pullback.warning:
             warnings["solver"] = pullback.warning
+        if unseen := self._unseen_settings(pullback):
+            warnings["settings"] = unseen
         if missing := self._missing_from(total):
             note = f"No gradient reaches {', '.join(missing[:5])}."
-            blind_spot = self._blind_spot(pullback)
+            blind_spot = unseen or self._blind_spot(pullback)
             if len(missing) == len(total):
                 raise NoEffectError(f"{note} {blind_spot or _UNUSED}")
             if blind_spot:
+                warnings.pop("settings", None)
                 warnings["missing"] = f"{note} {blind_spot}"
             pullback = replace(pullback, message=f"{pullback.message} {note}")
         if self.outer.was_one_of_many and not pullback.is_estimate:
@@ -101,10 +106,21 @@ class OuterStep:
                 require_finite(norm(gradient), f"The hypergradient of {label}", remedy)
         return [label for label, gradient in labelled.items() if gradient is None]
 
+    def _unseen_settings(self, pullback: Pullback) -> str | None:
+        if follows_the_steps(name := pullback.solver):
+            return None
+        if not (unseen := unseen_settings(self.solution.problem, self.solution.steps)):
+            return None
+        return (
+            f"{name} cannot see the recipe's {', '.join(unseen)}: it differentiates the minimum of "
+            "the inner loss, in which only an L2 weight_decay has a part, and AdamW's is not one. "
+            'Use solver="unrolled".'
+        )
+
     def _blind_spot(self, pullback: Pullback) -> str | None:
         """How hyper may matter in a way that this solver cannot see."""
         name = pullback.solver
-        if name == "unrolled":
+        if follows_the_steps(name):
             return pullback.message if pullback.status is Status.APPROXIMATE else None
         if not self.solution.problem.path_depends_on_hyper:
             return None
@@ -113,6 +129,11 @@ class OuterStep:
             'differentiates only the optimum. Use solver="unrolled", or tie params to the start by '
             "a penalty in the inner loss, as implicit MAML does."
         )
+
+
+def follows_the_steps(solver: str) -> bool:
+    """Whether the solver of this name differentiates the inner steps, and not their optimum."""
+    return getattr(registered_solvers().get(solver), "takes_inner_steps", False)
 
 
 def rehearse(binding: Binding, state: State) -> None:
@@ -132,6 +153,7 @@ def rehearse(binding: Binding, state: State) -> None:
 
     used = reaches_hyper(binding.preview(binding.inner, state))
     used |= problem.inner_start is not None or problem.inner_lr is not None
+    used |= getattr(problem.inner_optimizer, "settings", None) is not None
     # An outer batch may be costly to make from params, and these are not the params it is for.
     if not (used and (binding.data["outer"].depends_on_params or problem.tasks)):
         used |= reaches_hyper(binding.preview(binding.outer, state))

@@ -8,61 +8,75 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bilevel.door.binding import Binding
 from bilevel.door.state import State
-from bilevel.trees.structure import Structure
+from bilevel.ranges import parts_holding
+from bilevel.recipes.reading import Reading
+from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
 from solvers.errors import ConfigError
-from solvers.inner.optimizers import Adam, FirstOrder, Moments, OptimizerSpec, resolve_optimizer
+from solvers.inner.optimizers import Adam
+from solvers.inner.rules import Moments, carries_gradient
 from solvers.settings import nearest
-from solvers.vectors import Gradients, Layout, norm, require_finite
+from solvers.vectors import Gradients, Layout, Tensors, norm, require_finite
 
 
 class OuterUpdate:
+    """Clipping and the optimiser work in the free units of hyper's constraints."""
+
     def __init__(
         self,
-        hyper: Structure,
-        optimizer: OptimizerSpec | None,
+        binding: Binding,
+        optimizer: AnyOptimizer | None,
         group_lr: Mapping[str, float],
         clip_grad_norm: float | None,
         project: Callable[[Any], Any] | None,
     ) -> None:
-        settings = Adam(lr=0.05) if optimizer is None else resolve_optimizer(optimizer)
-        if not isinstance(settings, FirstOrder):
-            raise ConfigError("The outer optimizer must be sgd, adam, adamw or rmsprop.")
+        recipe = _outer_recipe(Adam(lr=0.05) if optimizer is None else optimizer, group_lr)
         if clip_grad_norm is not None and not (_is_size(clip_grad_norm) and clip_grad_norm > 0):
             raise ConfigError(f"clip_grad_norm must be above 0, not {clip_grad_norm!r}.")
-        self.layout = Layout(hyper.tensors)
-        self._hyper, self._optimizer = hyper, settings
+        self._hyper, self._ranges = binding.hyper, binding.ranges
+        self.layout = Layout(self._hyper.tensors)
+        self._optimizer, reading = recipe.first_order(), Reading(recipe, self._hyper, self.layout)
+        self._plan = reading.plan(lambda hyper: self._hyper.build(hyper, self._hyper.buffers))
+        self.first_moments = reading.moments
         self._clip_grad_norm, self._project = clip_grad_norm, project
-        self._lr = self._rates(group_lr) if group_lr else settings.lr
+        self._lr = self._rates(group_lr) if group_lr else None
 
     @torch.no_grad()
     def apply(self, state: State, gradients: Gradients, moments: Moments) -> tuple[Moments, float]:
         """Replace `state.hyper`. Return the optimiser's new state and the gradient's norm."""
-        layout, optimizer = self.layout, self._optimizer
-        hyper, gradient = layout.join(state.hyper), layout.join(gradients)
+        layout, ranges = self.layout, self._ranges
+        free = layout.join(ranges.free(state.hyper))
+        gradient = layout.join(ranges.free_gradient(state.hyper, gradients))
         length = require_finite(norm(gradient), "The gradient to apply", "Check transform_grad.")
         if self._clip_grad_norm is not None and length > self._clip_grad_norm:
             gradient = gradient * (self._clip_grad_norm / length)
-        if optimizer.l2:
-            gradient = gradient.add(hyper, alpha=optimizer.l2)
-        hyper, moments = optimizer.step(hyper, gradient, moments, self._lr, layout.used(gradients))
+        rule, used = self._optimizer.rule, layout.used(gradients)
+        free, moments, _ = self._plan.update(
+            rule, free, gradient, moments, used, state.hyper, self._lr
+        )
 
-        pieces = layout.split(hyper)
-        if self._project is not None:
-            given = self._hyper.build(pieces, [buffer.clone() for buffer in state.buffers.hyper])
-            projected = self._project(given)
-            projected = given if projected is None else projected
-            found = self._hyper.gather_tensors(projected, "project", pieces)
-            pieces = layout.split(layout.join(found).clone())
-        size = math.fsum(norm(tensor) for tensor in (*pieces, *moments.values()))
+        pieces = self._projected(ranges.moved(state.hyper, layout.split(free)), state)
+        size = math.fsum(map(norm, (*pieces, *filter(carries_gradient, moments.values()))))
         remedy = "Lower the outer learning rate, set clip_grad_norm, or check project."
         require_finite(size, "The updated hyper", remedy)
+        if self._project is not None:
+            ranges.require_inside(pieces, "After project")
         state.hyper = [piece.detach().requires_grad_() for piece in pieces]
         return moments, length
 
+    def _projected(self, pieces: Tensors, state: State) -> Tensors:
+        if self._project is None:
+            return pieces
+        given = self._hyper.build(pieces, [buffer.clone() for buffer in state.buffers.hyper])
+        projected = self._project(given)
+        projected = given if projected is None else projected
+        found = self._hyper.gather_tensors(projected, "project", pieces)
+        return self.layout.split(self.layout.join(found).clone())
+
     def _rates(self, group_lr: Mapping[str, float]) -> Tensor:
         """One rate for each entry of hyper. The longest matching name decides."""
-        groups = [_groups_of(name) for name in self._hyper.names]
+        groups = [parts_holding(name) for name in self._hyper.names]
         known = {group for own in groups for group in own}
         rates = {str(group): rate for group, rate in group_lr.items()}
         for group, rate in rates.items():
@@ -76,10 +90,18 @@ class OuterUpdate:
         return torch.cat(entries).to(self.layout.device)
 
 
-def _groups_of(name: str) -> list[str]:
-    """`a.b.c`, `a.b`, `a`."""
-    parts = name.split(".")
-    return [".".join(parts[:end]) for end in range(len(parts), 0, -1)]
+def _outer_recipe(optimizer: AnyOptimizer, group_lr: Mapping[str, float]) -> Recipe:
+    if (recipe := as_recipe(optimizer)) is None:
+        return Recipe(optimizer)  # type: ignore[arg-type]
+    if group_lr:
+        raise ConfigError(
+            "group_lr would override the rates of a torch.optim object or a Recipe. Give the "
+            "optimiser a group for each part of hyper."
+        )
+    if recipe.accumulate != 1:
+        raise ConfigError("The outer optimizer cannot accumulate. Use larger outer batches.")
+    recipe.warn_of_lost_scheduler()
+    return recipe
 
 
 def _is_size(value: object) -> bool:

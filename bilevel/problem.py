@@ -8,10 +8,13 @@ from typing import Any, Self, get_args
 import torch
 from torch import Tensor
 
+from bilevel.ranges import Constraints, Ranges
+from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
+from bilevel.recipes.torch_optimizer import groups_of
 from bilevel.trees.structure import Structure, map_tensors
 from solvers.derivatives.objective import InnerKind
 from solvers.errors import ConfigError, ProblemError
-from solvers.inner.optimizers import FirstOrder, Optimizer, OptimizerSpec, resolve_optimizer
+from solvers.inner.optimizers import FirstOrder, Optimizer, resolve_optimizer
 from solvers.settings import nearest
 
 Data = Iterable[Any] | Callable[[Any], Any]
@@ -37,9 +40,10 @@ class Problem:
     """An iterable of batches, or a function from the current, detached params to one batch."""
     outer_data: Data | None = None
     """The same. One batch is drawn for each outer step."""
-    inner_optimizer: OptimizerSpec | Callable[[Any, Any], Any] | None = None
-    """sgd, adam, adamw or rmsprop. Implicit solvers also take lbfgs, or a function
-    (params, hyper) -> solved params. If left out, a method is chosen to suit the problem."""
+    inner_optimizer: AnyOptimizer | Callable[[Any, Any], Any] | None = None
+    """sgd, adam, adamw, rmsprop or adagrad: by name, as a `torch.optim` object or in a `Recipe`.
+    Implicit solvers also take lbfgs, or a function (params, hyper) -> solved params. If left out,
+    a method is chosen to suit the problem."""
     inner_steps: int | None = None
     """0 means that params already solve the inner problem. If left out, run to a tolerance."""
     _: KW_ONLY
@@ -60,6 +64,10 @@ class Problem:
     """A loss with the arguments of `inner`, whose Hessian implicit solvers invert in place of
     inner's. The mixed derivative stays inner's. For the Fisher matrix, return the KL divergence
     of the model from a detached copy of its own outputs."""
+    constraints: Constraints | None = None
+    """The range of hyper, or of its parts by dotted name, from `torch.distributions.constraints`.
+    Hyper and its gradient stay in natural units. The outer optimiser steps in free ones, such as
+    the log of a positive number."""
 
     def __post_init__(self) -> None:
         for name in ("inner", "outer", "inner_start", "inner_lr", "curvature_loss"):
@@ -81,9 +89,11 @@ class Problem:
             raise ProblemError("curvature_data needs inner_data: without it, inner takes no batch.")
         optimizer = inner_optimizer(self)
         if self.inner_lr is not None and not isinstance(optimizer, FirstOrder | None):
-            raise ProblemError("inner_lr needs sgd, adam, adamw or rmsprop as inner_optimizer.")
-        Structure(self.params, "params")
-        Structure(self.hyper, "hyper")
+            raise ProblemError("inner_lr needs a first-order inner_optimizer, such as sgd or adam.")
+        params, hyper = Structure(self.params, "params"), Structure(self.hyper, "hyper")
+        Ranges(self.constraints, hyper).require_inside(hyper.tensors, "At the start")
+        if recipe := as_recipe(self.inner_optimizer):
+            _check_recipe(recipe, params, self)
 
     def to(self, device: torch.device | str) -> Self:
         """A copy with params, hyper and every batch on `device`. No other tensor is moved."""
@@ -94,12 +104,17 @@ class Problem:
         def on_device(loss: Callable[..., Any]) -> Callable[..., Any]:
             return lambda params, hyper, *batch: loss(params, hyper, *map_tensors(move, batch))
 
+        before = Structure(self.params, "params")
+        params, optimizer = before.export(device=device), self.inner_optimizer
+        if recipe := as_recipe(optimizer):
+            optimizer = recipe.moved(before.tensors, Structure(params, "params").tensors)
         return replace(
             self,
             inner=on_device(self.inner),
             outer=self.outer and on_device(self.outer),
             curvature_loss=self.curvature_loss and on_device(self.curvature_loss),
-            params=Structure(self.params, "params").export(device=device),
+            params=params,
+            inner_optimizer=optimizer,
             hyper=Structure(self.hyper, "hyper").export(device=device),
         )
 
@@ -115,9 +130,21 @@ def inner_optimizer(problem: Problem) -> Optimizer | Callable[[Any, Any], Any] |
     if spec is None or (callable(spec) and not isinstance(spec, type)):
         return spec
     try:
-        return resolve_optimizer(spec)  # type: ignore[arg-type]
+        recipe = as_recipe(spec)
+        return recipe.first_order() if recipe else resolve_optimizer(spec)  # type: ignore[arg-type]
     except ConfigError as error:
         raise ConfigError(f"inner_optimizer: {error}") from None
+
+
+def _check_recipe(recipe: Recipe, params: Structure, problem: Problem) -> None:
+    if isinstance(recipe.optimizer, torch.optim.Optimizer):
+        groups_of(recipe.optimizer, params)
+    if problem.inner_lr is not None and (recipe.scheduler or recipe.settings):
+        raise ProblemError(
+            "inner_lr would override the recipe's rate. Return lr from the recipe's settings."
+        )
+    if problem.inner_steps is None and recipe.scheduler is not None:
+        raise ProblemError("A recipe with a scheduler needs inner_steps: the length of the run.")
 
 
 def _check_data(name: str, data: object) -> None:

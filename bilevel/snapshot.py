@@ -1,7 +1,7 @@
 """All that a trainer's next step depends on, and its stored form."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import torch
@@ -11,7 +11,7 @@ from bilevel.door.level import Buffers
 from bilevel.door.state import State
 from bilevel.trees.structure import map_tensors
 from solvers.errors import ConfigError
-from solvers.inner.optimizers import Moments
+from solvers.inner.rules import Moments, carries_gradient
 from solvers.report import Report, Status
 from solvers.vectors import Layout
 
@@ -27,11 +27,13 @@ class Record:
     outer_loss: float
     """At this step's inner solution."""
     grad_norm: float
-    """Before clipping."""
+    """Before clipping, and in free units where hyper has constraints."""
     report: Report
     """How far to trust this step's hypergradient."""
     metrics: dict[str, float]
     """What the outer loss returned beside its value."""
+    hyper: dict[str, float] = field(default_factory=dict)
+    """By dotted name, each part of hyper that has a constraint and at most 16 entries."""
 
 
 @dataclass(frozen=True)
@@ -114,13 +116,19 @@ def _fit(what: str, values: Iterable[Tensor], like: Iterable[Tensor]) -> list[Te
 
 
 def _beside(vector: Tensor, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Counters, which have no dimensions, stay as they are."""
-    return {k: t.to(vector, copy=True) if t.ndim else t.clone() for k, t in tensors.items()}
+    """Counters keep their dtype, and those with no dimensions their device too."""
+
+    def beside(tensor: Tensor) -> Tensor:
+        dtype = vector.dtype if carries_gradient(tensor) else tensor.dtype
+        return tensor.to(vector.device if tensor.ndim else tensor.device, dtype, copy=True)
+
+    return {name: beside(tensor) for name, tensor in tensors.items()}
 
 
 def _store(record: Record) -> dict[str, Any]:
     report = {**vars(record.report), "status": str(record.report.status)}
-    return {**vars(record), "report": report, "metrics": dict(record.metrics)}
+    copies = {"metrics": dict(record.metrics), "hyper": dict(record.hyper)}
+    return {**vars(record), "report": report, **copies}
 
 
 def _restore(stored: Mapping[str, Any]) -> Record:

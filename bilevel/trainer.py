@@ -17,10 +17,11 @@ from bilevel.gradient import Hypergradient
 from bilevel.outer_step import OuterStep, autograd_on, rehearse
 from bilevel.outer_update import OuterUpdate
 from bilevel.problem import Problem
+from bilevel.recipes.recipe import AnyOptimizer
 from bilevel.snapshot import Record, Snapshot
 from solvers.errors import BilevelWarning, ConfigError
 from solvers.inner.descent import solve_inner
-from solvers.inner.optimizers import Moments, OptimizerSpec
+from solvers.inner.optimizers import Moments
 from solvers.registry import SolverSpec, resolve_solver
 
 Callback = Callable[["Trainer", Record], object]
@@ -34,11 +35,13 @@ class Trainer:
     Args:
         problem: What to optimise. It is never changed.
         solver: A name, a mapping with `name`, or a settings object.
-        optimizer: For hyper: sgd, adam, adamw or rmsprop. Adam at 0.05 if left out.
+        optimizer: For hyper: sgd, adam, adamw, rmsprop or adagrad, by name, as a `torch.optim`
+            object over `problem.hyper` or in a `Recipe`. Adam at 0.05 if left out.
         group_lr: Learning rates for parts of hyper, by dotted name, as in `{"net.head": 0.1}`.
             The longest match wins.
-        warm_start: Continue each inner solve, with its optimiser's state, from the last one.
-            `unrolled` then sees only the latest steps. If false, each starts from `problem.params`.
+        warm_start: Continue each inner solve, with its optimiser's state and schedule, from the
+            last one. `unrolled` then sees only the latest steps. If false, each starts from
+            `problem.params`.
         clip_grad_norm: Scale a longer hypergradient down to this norm.
         project: Gets hyper after each update, and returns it within its constraints or changes
             it in place.
@@ -53,7 +56,7 @@ class Trainer:
         self,
         problem: Problem,
         solver: SolverSpec = "auto",
-        optimizer: OptimizerSpec | None = None,
+        optimizer: AnyOptimizer | None = None,
         *,
         group_lr: Mapping[str, float] | None = None,
         warm_start: bool = True,
@@ -74,13 +77,13 @@ class Trainer:
         self._callbacks = list(callbacks)
         self._random = RandomStream(seed)
         self._warned: set[str] = set()
-        self._outer_moments: Moments = {}
         with autograd_on():
             self._binding = Binding(problem)
             self._state = self._binding.initial_state()
             self._update = OuterUpdate(
-                self._binding.hyper, optimizer, group_lr or {}, clip_grad_norm, project
+                self._binding, optimizer, group_lr or {}, clip_grad_norm, project
             )
+        self._outer_moments: Moments = self._update.first_moments
         self._cold = None if warm_start else self._state.copy()
 
     @property
@@ -108,13 +111,15 @@ class Trainer:
                 gradients = self._binding.hyper.gather_tensors(
                     transformed, "transform_grad", state.hyper
                 )
+            values = self._binding.ranges.logged(state.hyper)
             moments, grad_norm = self._update.apply(state, gradients, self._outer_moments)
             for cause in derivative.warnings.keys() - self._warned:
                 warnings.warn(derivative.warnings[cause], BilevelWarning, stacklevel=2)
         self._outer_moments = moments
         self._warned |= derivative.warnings.keys()
         count = len(self.history) + 1
-        record = Record(count, derivative.loss, grad_norm, derivative.report, derivative.metrics)
+        report, metrics = derivative.report, derivative.metrics
+        record = Record(count, derivative.loss, grad_norm, report, metrics, values)
         self.history.append(record)
         for callback in self._callbacks:
             self.stop_requested |= _is_yes(callback(self, record))
@@ -154,7 +159,7 @@ class Trainer:
         """Work on a copy of the state, and adopt it only if nothing goes wrong."""
         state = self._state.copy()
         if self._cold is not None:
-            state.params, state.moments = self._cold.params, {}
+            state.params, state.moments = self._cold.params, self._cold.moments
             state.buffers = state.buffers._replace(params=self._cold.buffers.params)
         positions = self._binding.data.state_dict()
         try:

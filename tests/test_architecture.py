@@ -42,6 +42,7 @@ ROOMS = {
         "door",
         "config",
         "problem",
+        "recipes ranges",
         "trees",
         "display extras",
     ],
@@ -122,7 +123,7 @@ def test_the_top_of_benchmarks_holds_only_scripts():
 
 def test_torchopt_is_imported_in_one_file():
     users = [path.name for path in (ROOT / "solvers").rglob("*.py") if "torchopt" in imports(path)]
-    assert users == ["optimizers.py"]
+    assert users == ["rules.py"]
 
 
 def test_the_whole_public_api_loads_no_heavy_extra():

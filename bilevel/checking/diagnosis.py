@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bilevel.checking.differences import Repeatable
 from bilevel.door.randomness import replaying, torch_state
-from bilevel.outer_step import Derivative, OuterStep, autograd_on
+from bilevel.outer_step import Derivative, OuterStep, autograd_on, follows_the_steps
 from bilevel.problem import Problem, require_problem
 from solvers.curvature.gauss_newton import gauss_newton
 from solvers.curvature.hessian import hessian
@@ -17,7 +17,7 @@ from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import ritz_values
 from solvers.derivatives.streamed import Streamed
 from solvers.errors import ConfigError, NoEffectError, SecondDerivativeError
-from solvers.inner.descent import with_decay
+from solvers.inner.decay import with_decay
 from solvers.registry import SolverSpec, resolve_solver
 from solvers.report import Report, Status
 from solvers.vectors import Layout, dot, norm, random_like
@@ -121,7 +121,7 @@ def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
     """Of the curvature that the solver used, without damping."""
     objective, report, data = step.solution.objective, found.report, step.solution.problem.data
     if found.pullback.is_estimate and data and data.whole:
-        objective = with_decay(data.whole(), step.solution.problem.optimizer)
+        objective = with_decay(data.whole(), step.solution.problem)
     if report.curvature != "curvature_loss":
         objective = replace(objective, stand_in=None)
     linearize = gauss_newton if report.curvature == "gauss_newton" else hessian
@@ -134,7 +134,7 @@ def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
 
 def _examine_solve(step: OuterStep, found: Derivative, wrong: bool) -> dict[str, str]:
     report, findings = found.report, {}
-    if report.solver == "unrolled":  # exact for its steps, converged or not
+    if follows_the_steps(report.solver):  # exact for its steps, converged or not
         if report.status is Status.DIVERGED:
             findings["diverged"] = found.pullback.message
         if wrong and report.status is Status.APPROXIMATE:
@@ -175,7 +175,7 @@ def _examine_curvature(
     step: OuterStep, report: Report, spectrum: Tensor, precision: torch.dtype, wrong: bool
 ) -> dict[str, str]:
     largest = spectrum.abs().max().item()
-    if report.solver == "unrolled" and report.status is not Status.NEGATIVE_CURVATURE:
+    if follows_the_steps(report.solver) and report.status is not Status.NEGATIVE_CURVATURE:
         return {}
     rounding = 10 * torch.finfo(precision).eps * largest
     if step.solution.problem.kind == "loss" and spectrum[0] < -10 * rounding:

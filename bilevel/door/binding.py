@@ -14,9 +14,13 @@ from bilevel.door.level import Buffers, Level, Sample
 from bilevel.door.sources import Sources
 from bilevel.door.state import State
 from bilevel.problem import Problem, inner_optimizer, require_problem
+from bilevel.ranges import Ranges
+from bilevel.recipes.reading import Reading
+from bilevel.recipes.recipe import as_recipe
 from bilevel.trees.structure import Structure
 from solvers.errors import ProblemError
 from solvers.inner.optimizers import Lbfgs
+from solvers.inner.plan import Plan
 from solvers.inner.problem import InnerProblem
 from solvers.vectors import Layout, Tensors
 
@@ -34,7 +38,13 @@ class Binding:
         common = (self.params, self.hyper, problem.tasks, self.sharded)
         self.inner = Level("inner", problem.inner, problem.inner_kind, *common)
         self.outer = Level("outer", problem.outer or _no_outer_loss, "loss", *common)
+        self.ranges = Ranges(problem.constraints, self.hyper)
         self._optimizer = inner_optimizer(problem)
+        recipe = as_recipe(problem.inner_optimizer)
+        self._recipe = Reading(recipe, self.params, self.layout) if recipe else None
+        self._first_moments = self._recipe.moments if self._recipe else {}
+        if recipe and problem.inner_lr is None:
+            recipe.warn_of_lost_scheduler()
         self._stand_in = problem.curvature_loss and Level(
             "curvature", problem.curvature_loss, "loss", *common
         )
@@ -45,7 +55,7 @@ class Binding:
             params = self.layout.join(self._per_task(self.params.tensors)).clone()
             groups = self.hyper.tensors, self.params.buffers, self.hyper.buffers
             hyper, *buffers = ([tensor.clone() for tensor in group] for group in groups)
-        state = State(params, hyper, Buffers(*buffers))
+        state = State(params, hyper, Buffers(*buffers), self._first_moments)
         if self.sharded:
             sharding.take_from_first_rank([state.params, *hyper])
         for tensor in hyper:
@@ -80,7 +90,8 @@ class Binding:
             optimizer=self._own_optimizer(state, optimizer) if callable(optimizer) else optimizer,
             steps=problem.inner_steps,
             learning_rate=self._learning_rate(state) if problem.inner_lr else None,
-            moments=state.moments if problem.inner_start is None else {},
+            plan=self._plan(state),
+            moments=state.moments if problem.inner_start is None else self._first_moments,
             data=data.minibatches(),
             has_stand_in=problem.curvature_loss is not None,
         )
@@ -129,6 +140,11 @@ class Binding:
         if any(piece is None for piece in pieces):
             raise ProblemError("inner_start returned None in place of a tensor of params.")
         return self.layout.join(self._per_task(pieces))
+
+    def _plan(self, state: State) -> Plan | None:
+        if self._recipe is None:
+            return None
+        return self._recipe.plan(lambda hyper: self._build_hyper(hyper, state), self.problem.tasks)
 
     def _learning_rate(self, state: State) -> Callable[[Tensors, int], Tensor | float]:
         def learning_rate(hyper: Tensors, step: int) -> Tensor | float:

@@ -1,9 +1,11 @@
 """Solve the inner problem: one optimiser step, many steps, and the choice of a method."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from solvers.curvature.products import Curvature
@@ -11,8 +13,11 @@ from solvers.curvature.spectrum import spectral_radius
 from solvers.derivatives.objective import Gradient, Objective
 from solvers.errors import ProblemError
 from solvers.inner import lbfgs
+from solvers.inner.accumulation import accumulated
+from solvers.inner.decay import with_decay
 from solvers.inner.optimizers import Adam, FirstOrder, Lbfgs, Moments, Sgd
 from solvers.inner.problem import InnerProblem, InnerSolution
+from solvers.inner.rules import carries_gradient, update
 from solvers.vectors import default_tolerance, norm, require_finite
 
 MAX_STEPS = 2000
@@ -30,19 +35,43 @@ class Iterate(NamedTuple):
     gradient: Tensor | None = None
     """The gradient that the last step followed."""
 
+    def vectors(self) -> dict[str, Tensor]:
+        """What a gradient flows through: params and the moments, but no counter."""
+        moments = {name: m for name, m in self.moments.items() if carries_gradient(m)}
+        return {"params": self.params, **moments}
+
+    def with_vectors(self, vectors: Mapping[str, Tensor]) -> "Iterate":
+        moments = {name: vectors.get(name, moment) for name, moment in self.moments.items()}
+        return Iterate(vectors["params"], moments, self.steps)
+
+    def as_leaves(self) -> "Iterate":
+        vectors = self.vectors().items()
+        return self.with_vectors({name: v.detach().requires_grad_() for name, v in vectors})
+
 
 class Descent:
-    """The steps of a first-order optimiser on an inner problem."""
+    """The steps of a first-order optimiser on an inner problem.
+
+    A step is a pure function of the iterate, its objective and `problem.hyper`, so it can be
+    replayed and differentiated alone.
+    """
 
     def __init__(self, problem: InnerProblem, optimizer: FirstOrder) -> None:
         self.problem, self.optimizer = problem, optimizer
         self.objective: Objective | None = None
-        self._budget = problem.steps or (SAMPLED_STEPS if problem.stochastic else MAX_STEPS)
+        self.budget = problem.steps or (SAMPLED_STEPS if problem.stochastic else MAX_STEPS)
         self._goal: float | None = None
+        self._values = optimizer.values()
 
     def draw(self, params: Tensor) -> Objective:
-        self.objective = with_decay(self.problem.next_objective(params.detach()), self.optimizer)
-        return self.objective
+        """What one step descends, without weight decay. It may stand for several batches."""
+
+        def next_batch() -> Objective:
+            self.objective = self.problem.next_objective(params)
+            return self.objective
+
+        params, plan = params.detach(), self.problem.plan
+        return accumulated(next_batch, plan.accumulate) if plan else next_batch()
 
     def step(self, at: Iterate, objective: Objective, order: int = 0) -> Iterate:
         """At order 0 no graph is kept, at 1 the gradient counts as a constant, at 2 it does not."""
@@ -53,26 +82,35 @@ class Descent:
             gradient = objective.gradient(at.params, problem.hyper)
         return self.follow(at, gradient, order)
 
-    def follow(self, at: Iterate, gradient: Gradient, order: int = 0) -> Iterate:
-        problem = self.problem
-        require_finite(gradient.loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
-        lr: Tensor | float = self.optimizer.lr
+    def follow(
+        self, at: Iterate, gradient: Gradient, order: int = 0, *, decayed: bool = False
+    ) -> Iterate:
+        """`decayed` says that the gradient has the L2 term of an optimiser with no plan."""
+        problem, (vector, used, loss) = self.problem, gradient
+        require_finite(loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
+        values: dict[str, Tensor | float] = dict(self._values)
+        if decayed and not values.get("decoupled_weight_decay"):
+            values["weight_decay"] = 0.0
         if problem.learning_rate is not None:
             lr = problem.learning_rate(problem.hyper, at.steps)
-            lr = lr.detach() if isinstance(lr, Tensor) and not order else lr
-        params, moments = self.optimizer.step(
-            at.params, gradient.vector, at.moments, lr, gradient.used
-        )
-        return Iterate(params, moments, at.steps + 1, gradient.vector)
+            values["lr"] = lr.detach() if isinstance(lr, Tensor) and not order else lr
+        rule = self.optimizer.rule
+        if (plan := problem.plan) is None:
+            moved = update(rule, at.params, vector, at.moments, values, used)
+        else:
+            rate = values["lr"] if problem.learning_rate else None
+            with torch.set_grad_enabled(order > 0):
+                moved = plan.update(rule, at.params, vector, at.moments, used, problem.hyper, rate)
+        return Iterate(moved.params, moved.moments, at.steps + 1, moved.gradient)
 
     def finished(self, at: Iterate) -> bool:
         """Whether the budget is spent or, where none was set, the gradient has all but vanished."""
         if self.problem.steps is not None or self.problem.stochastic or at.gradient is None:
-            return at.steps >= self._budget
+            return at.steps >= self.budget
         slope = require_finite(norm(at.gradient.detach()), "The inner gradient", _REMEDY)
         if self._goal is None:
             self._goal = slope * default_tolerance(self.problem.layout.precision)
-        return slope < self._goal or at.steps >= self._budget
+        return slope < self._goal or at.steps >= self.budget
 
     def solution(self, at: Iterate) -> InnerSolution:
         moments = {name: moment.detach() for name, moment in at.moments.items()}
@@ -112,7 +150,8 @@ def with_first_order(problem: InnerProblem) -> InnerProblem:
 def _solve_by_descent(problem: InnerProblem, optimizer: FirstOrder) -> InnerSolution:
     descent, at = Descent(problem, optimizer), Iterate(problem.start.detach(), problem.moments)
     # After a warm start, rounding may stop the steps before the gradient has shrunk enough.
-    may_stall = problem.steps is None and not (problem.stochastic or problem.learning_rate)
+    varies = problem.stochastic or problem.learning_rate or (problem.plan and problem.plan.varies)
+    may_stall = problem.steps is None and not varies
     while not descent.finished(at):
         before, at = at, descent.step(at, descent.draw(at.params))
         if may_stall and at.params.equal(before.params):
@@ -145,15 +184,9 @@ def _solution(
     problem: InnerProblem, params: Tensor, moments: Moments, steps: int, last: Objective | None
 ) -> InnerSolution:
     if steps or callable(problem.optimizer):
-        size = math.fsum(norm(tensor) for tensor in (params, *moments.values()))
+        size = math.fsum(map(norm, Iterate(params, moments).vectors().values()))
         require_finite(size, "The inner solution", _REMEDY)
     if last is None or problem.curvature_objective is not None:
         draw = problem.curvature_objective or problem.next_objective
-        last = with_decay(draw(params), problem.optimizer)
-    return InnerSolution(problem, params, moments, steps, last)
-
-
-def with_decay(objective: Objective, optimizer: object) -> Objective:
-    if isinstance(optimizer, FirstOrder):
-        objective.weight_decay = optimizer.l2 or objective.weight_decay
-    return objective
+        last = draw(params)
+    return InnerSolution(problem, params, moments, steps, with_decay(last, problem, steps))

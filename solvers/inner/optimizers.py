@@ -1,25 +1,14 @@
-"""Optimisers as pure functions of one vector, with the iterates of `torch.optim`.
+"""The optimisers that a name or a config can ask for, with the settings of `torch.optim`."""
 
-The same torchopt updates serve with and without a graph, so every solver sees the same iterates.
-"""
-
-import functools
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
-from torch import Tensor
-from torchopt import transform
-from torchopt.transform.scale_by_rms import ScaleByRmsState
-from torchopt.transform.trace import TraceState
-from torchopt.transform.utils import update_moment
 
+from solvers.inner import rules
+from solvers.inner.rules import Moments as Moments
 from solvers.settings import Settings, choose
-
-Moments = dict[str, Tensor]
-"""An optimiser's state. It is empty before the first step."""
 
 Decay = Annotated[float, Field(ge=0, lt=1)]
 
@@ -41,30 +30,12 @@ class FirstOrder(Settings):
         return value
 
     @property
-    def l2(self) -> float:
-        """The multiple of params that the caller must add to the gradient."""
-        return self.weight_decay
-
     @abstractmethod
-    def direction(
-        self, params: Tensor, gradient: Tensor, moments: Moments
-    ) -> tuple[Tensor, Moments]:
-        """What to subtract from params at a learning rate of 1, and the new state."""
+    def rule(self) -> rules.Rule: ...
 
-    def step(
-        self,
-        params: Tensor,
-        gradient: Tensor,
-        moments: Moments,
-        lr: float | Tensor,
-        used: Tensor | None,
-    ) -> tuple[Tensor, Moments]:
-        direction, moments = self.direction(params, gradient, moments)
-        if used is not None:
-            direction = direction * used
-        if isinstance(lr, Tensor):
-            return params - lr * direction, moments
-        return params.add(direction, alpha=-lr), moments
+    def values(self) -> dict[str, float]:
+        """The settings as `rule` takes them."""
+        return {key: value for key, value in vars(self).items() if key != "name"}
 
 
 class Sgd(FirstOrder):
@@ -76,10 +47,9 @@ class Sgd(FirstOrder):
     nesterov: bool = False
     """Use Nesterov's form of momentum."""
 
-    def direction(
-        self, params: Tensor, gradient: Tensor, moments: Moments
-    ) -> tuple[Tensor, Moments]:
-        return _with_momentum(gradient, moments, self.momentum, self.nesterov)
+    @property
+    def rule(self) -> rules.Rule:
+        return rules.sgd
 
 
 class Adam(FirstOrder):
@@ -91,21 +61,14 @@ class Adam(FirstOrder):
     eps: PositiveFloat = 1e-8
     """Added to the root in the denominator."""
 
-    def direction(
-        self, params: Tensor, gradient: Tensor, moments: Moments
-    ) -> tuple[Tensor, Moments]:
-        if not moments:
-            zeros = torch.zeros_like(gradient)
-            moments = {"mean": zeros, "square": zeros, "count": torch.zeros((), dtype=torch.double)}
-        mean = _moving_average(gradient, moments["mean"], self.betas[0], order=1)
-        square = _moving_average(gradient, moments["square"], self.betas[1], order=2)
-        count = moments["count"] + 1
-        # torchopt's own bias correction is rounded to float32, and costs two more nodes a step.
-        mean_bias, square_bias = (1 - beta ** count.item() for beta in self.betas)
-        floor = square.new_full((), _root_floor(square))
-        root = floor.add(square, alpha=mean_bias**2 / square_bias).sqrt_()
-        direction = mean / (root + self.eps * mean_bias)
-        return direction, {"mean": mean, "square": square, "count": count}
+    @property
+    def rule(self) -> rules.Rule:
+        return rules.adam
+
+    def values(self) -> dict[str, float]:
+        values = super().values() | {"beta1": self.betas[0], "beta2": self.betas[1]}
+        del values["betas"]
+        return values
 
 
 class AdamW(Adam):
@@ -115,15 +78,8 @@ class AdamW(Adam):
     weight_decay: NonNegativeFloat = 0.01
     """Each step shrinks params by `lr` times this."""
 
-    @property
-    def l2(self) -> float:
-        return 0.0
-
-    def direction(
-        self, params: Tensor, gradient: Tensor, moments: Moments
-    ) -> tuple[Tensor, Moments]:
-        direction, moments = super().direction(params, gradient, moments)
-        return direction.add(params, alpha=self.weight_decay), moments
+    def values(self) -> dict[str, float]:
+        return super().values() | {"decoupled_weight_decay": True}
 
 
 class RmsProp(FirstOrder):
@@ -139,15 +95,27 @@ class RmsProp(FirstOrder):
     momentum: Decay = 0.0
     """The decay of the velocity. At 0 there is none."""
 
-    def direction(
-        self, params: Tensor, gradient: Tensor, moments: Moments
-    ) -> tuple[Tensor, Moments]:
-        square = moments["square"] if moments else torch.zeros_like(gradient)
-        state = ScaleByRmsState([square + _root_floor(gradient)])
-        rule = _rule(transform.scale_by_rms, self.alpha, self.eps)
-        (scaled,), state = rule.update([gradient], state, inplace=False)
-        direction, velocity = _with_momentum(scaled, moments, self.momentum, nesterov=False)
-        return direction, {"square": state.nu[0], **velocity}
+    @property
+    def rule(self) -> rules.Rule:
+        return rules.rmsprop
+
+
+class Adagrad(FirstOrder):
+    """Adagrad (Duchi et al., 2011)."""
+
+    name: Literal["adagrad"] = "adagrad"
+    lr: NonNegativeFloat = 1e-2
+    """The learning rate."""
+    lr_decay: NonNegativeFloat = 0.0
+    """After n steps the rate is divided by 1 + n times this."""
+    initial_accumulator_value: NonNegativeFloat = 0.0
+    """Where the sum of squared gradients starts."""
+    eps: PositiveFloat = 1e-10
+    """Added to the root in the denominator."""
+
+    @property
+    def rule(self) -> rules.Rule:
+        return rules.adagrad
 
 
 class Lbfgs(Settings):
@@ -168,6 +136,7 @@ _OPTIMIZERS: dict[str, type[Optimizer]] = {
     "adam": Adam,
     "adamw": AdamW,
     "rmsprop": RmsProp,
+    "adagrad": Adagrad,
     "lbfgs": Lbfgs,
 }
 
@@ -175,37 +144,3 @@ _OPTIMIZERS: dict[str, type[Optimizer]] = {
 def resolve_optimizer(spec: OptimizerSpec) -> Optimizer:
     """The settings that a name or a mapping with `name` stands for."""
     return choose("optimizer", spec, _OPTIMIZERS, aliases={})
-
-
-def _root_floor(gradient: Tensor) -> float:
-    """Keeps √ differentiable where a gradient is zero, and is far too small to change a step."""
-    return 1e-200 if gradient.dtype == torch.float64 else 1e-30
-
-
-def _moving_average(gradient: Tensor, average: Tensor, decay: float, order: int) -> Tensor:
-    on_lists = update_moment.flat  # type: ignore[attr-defined]
-    return on_lists([gradient], [average], decay, order=order, inplace=False)[0]
-
-
-def _with_momentum(
-    update: Tensor, moments: Moments, momentum: float, nesterov: bool
-) -> tuple[Tensor, Moments]:
-    if not momentum:
-        return update, {}
-    state = TraceState([moments["velocity"] if moments else torch.zeros_like(update)])
-    (direction,), state = _trace(momentum, nesterov).update([update], state, inplace=False)
-    return direction, {"velocity": state.trace[0]}
-
-
-@functools.lru_cache
-def _rule(make: Any, *settings: float) -> Any:
-    """The variant of a torchopt transformation for plain lists, which is the quickest."""
-    return make.flat(*settings)
-
-
-@functools.lru_cache
-def _trace(momentum: float, nesterov: bool) -> Any:
-    rule = _rule(transform.trace, momentum, 0.0, nesterov)
-    # The rule skips the momentum on its first call, which would be wrong after a warm start.
-    rule.update([], TraceState([]), inplace=False)
-    return rule

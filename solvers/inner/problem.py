@@ -8,6 +8,7 @@ from torch import Tensor
 
 from solvers.derivatives.objective import InnerKind, Objective
 from solvers.inner.optimizers import FirstOrder, Moments, Optimizer
+from solvers.inner.plan import Plan
 from solvers.vectors import Layout, Tensors
 
 Memory = dict[str, Tensor]
@@ -53,6 +54,8 @@ class InnerProblem:
     """`None` means until a tolerance is met."""
     learning_rate: Callable[[Tensors, int], Tensor | float] | None = None
     """From hyper and the step's index to a rate that replaces the optimiser's."""
+    plan: Plan | None = None
+    """The groups, schedule, clipping and accumulation that go with a first-order optimiser."""
     moments: Moments = field(default_factory=dict)
     data: Minibatches | None = None
     """`None` if one batch is all there is."""
@@ -84,7 +87,8 @@ class InnerProblem:
     @property
     def path_depends_on_hyper(self) -> bool:
         """Whether hyper may shape the way to the solution, which only unrolling can see."""
-        return self.start.requires_grad or self.learning_rate is not None
+        steered = self.plan is not None and self.plan.is_steered
+        return self.start.requires_grad or self.learning_rate is not None or steered
 
 
 @dataclass(frozen=True)

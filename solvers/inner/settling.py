@@ -46,6 +46,7 @@ def descent_at(solved: InnerSolution) -> tuple[InnerProblem, bool]:
         next_objective=lambda params: objective,
         optimizer=optimizer,
         steps=min(math.ceil(steps), MAX_STEPS),
+        plan=None,
         moments={},
     )
     return settling, at_saddle

@@ -39,7 +39,7 @@ class Direct(LinearSolver):
 
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
         inverse, scale, indefinite = curvature.keep("inverse", lambda: _invert(curvature))
-        x = (inverse @ rhs.double() / scale).to(rhs.dtype)
+        x = (inverse @ rhs.to(inverse.device).double() / scale).to(rhs)
         if indefinite:
             message = negative_curvature("in the dense Hessian, which was inverted all the same")
             return LinearSolution(x, Status.NEGATIVE_CURVATURE, len(rhs), message=message)
@@ -52,6 +52,7 @@ def _invert(curvature: Curvature) -> tuple[Tensor, float, bool]:
     axes = torch.eye(len(params), dtype=params.dtype, device=params.device)
     matrix = torch.stack([curvature(axis) for axis in axes], dim=1)
     scale = checked_norm(matrix.flatten()) or 1.0
+    matrix = matrix.cpu() if matrix.device.type == "mps" else matrix  # which has no float64
     matrix, rounding = matrix.double() / scale, 4 * torch.finfo(curvature.precision).eps
     inverse = torch.linalg.pinv(matrix, rtol=rounding, hermitian=curvature.symmetric)
     indefinite = curvature.symmetric and bool(torch.linalg.eigvalsh(matrix)[0] < -100 * rounding)

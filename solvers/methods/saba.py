@@ -11,7 +11,7 @@ from torch import Tensor
 from solvers.base import Memory
 from solvers.curvature.products import Curvature
 from solvers.errors import ProblemError
-from solvers.inner.descent import with_decay
+from solvers.inner.decay import with_decay
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
@@ -52,7 +52,7 @@ class Saba(StochasticSolver):
         for _ in range(steps):
             index, data = table.pick(), problem.data
             batch = data.pick(index, True) if data else problem.next_objective(params)
-            gradient = with_decay(batch, problem.optimizer).gradient(params, problem.hyper).vector
+            gradient = with_decay(batch, problem).gradient(params, problem.hyper).vector
             params = params.add(table.correct(index, gradient), alpha=-step)
         require_finite(norm(params), "The inner solution", "Lower inner_step, or leave it out.")
         return InnerSolution(problem, params, {}, steps, batch)
@@ -80,7 +80,7 @@ class Saba(StochasticSolver):
         table, hyper = _Table(memory, "curvature", shares), Layout(problem.hyper)
 
         def estimate(v: Tensor) -> Terms:
-            batch = with_decay(data.pick(index := table.pick(), False), problem.optimizer)
+            batch = with_decay(data.pick(index := table.pick(), False), problem)
             own = Terms.of(self.curvature_on(batch, params, problem.hyper), v)
             term = torch.cat([own.product, own.gradient, hyper.join(own.mixed).to(v)])
             corrected = table.correct(index, term)

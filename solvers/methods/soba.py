@@ -10,6 +10,7 @@ from torch import Tensor
 from solvers.base import Memory, Pullback
 from solvers.curvature.products import Curvature
 from solvers.derivatives.objective import Objective
+from solvers.inner.decay import with_decay
 from solvers.inner.descent import Descent, Iterate
 from solvers.inner.optimizers import FirstOrder, Sgd
 from solvers.inner.problem import InnerProblem, InnerSolution
@@ -49,15 +50,19 @@ class Soba(StochasticSolver):
         first, batches, walk = (problem.steps or 0) - self.budget(problem), [], None
         while not descent.finished(at):
             batch = descent.draw(at.params)
-            batches += [batch] * (at.steps >= first)
+            if at.steps >= first:
+                batches.append(with_decay(batch, problem, at.steps + 1))
             if at.steps < first or "target" not in memory:
                 at = descent.step(at, batch)
                 continue
-            curvature = self.curvature_on(batch, at.params, problem.hyper)
+            curvature = self.curvature_on(batches[-1], at.params, problem.hyper)
             if walk is None:
                 spectrum = current_spectrum(memory, itertools.repeat(curvature).__next__)
                 walk = self.start_walk(problem, memory["target"], spectrum, memory)
-            at = descent.follow(at, curvature.first_derivative)
+            if problem.plan is None:
+                at = descent.follow(at, curvature.first_derivative, decayed=True)
+            else:  # which may clip the gradient before any decay joins it
+                at = descent.step(at, batch)
             walk.take(Terms.of(curvature, walk.v))
         return _Walked(**vars(descent.solution(at)), batches=batches, walk=walk)
 

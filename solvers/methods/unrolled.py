@@ -77,7 +77,7 @@ class Unrolled(Solver):
         grad: Gradients = [None] * len(problem.hyper)
         adjoints: dict[str, Tensor | None] = {"params": cotangent}
         for segment in reversed(segments):
-            before, after = _vectors(segment.start), _vectors(self._end(solution.descent, segment))
+            before, after = segment.start.vectors(), self._end(solution.descent, segment).vectors()
             inputs = [*before.values(), *problem.hyper]
             pulled = vjp(list(after.values()), inputs, [adjoints.get(name) for name in after])
             adjoints = dict(zip(before, pulled, strict=False))
@@ -117,7 +117,7 @@ class Unrolled(Solver):
         length = math.isqrt(problem.steps or MAX_STEPS) if checkpoint else math.inf
         segments: list[_Segment] = []
         while not descent.finished(at):
-            start = _as_leaves(at)
+            start = at.as_leaves()
             objectives: list[Objective] = []
             at = at if checkpoint else start
             while len(objectives) < length and not descent.finished(at):
@@ -163,13 +163,3 @@ class Unrolled(Solver):
         return Status.MAX_ITER, (
             f"Exact for the budget of {count} steps, whose result still depends on their start."
         )
-
-
-def _vectors(at: Iterate) -> dict[str, Tensor]:
-    """What a gradient flows through: params and the moments, but not Adam's count."""
-    return {"params": at.params, **{name: m for name, m in at.moments.items() if m.ndim}}
-
-
-def _as_leaves(at: Iterate) -> Iterate:
-    moments = {name: m.detach().requires_grad_(m.ndim > 0) for name, m in at.moments.items()}
-    return Iterate(at.params.detach().requires_grad_(), moments, at.steps)

@@ -12,7 +12,7 @@ from solvers.base import Memory, Pullback
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import Spectrum, checked_norm
 from solvers.implicit import SecondOrder
-from solvers.inner.descent import with_decay
+from solvers.inner.decay import with_decay
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.linear import negative_curvature
 from solvers.outer import OuterGradient, OuterLevel
@@ -58,7 +58,7 @@ class StochasticSolver(SecondOrder):
 
     def on_fresh_batch(self, problem: InnerProblem, params: Tensor) -> Curvature:
         batch = (problem.data.fresh if problem.data else problem.next_objective)(params)
-        return self.curvature_on(with_decay(batch, problem.optimizer), params, problem.hyper)
+        return self.curvature_on(with_decay(batch, problem), params, problem.hyper)
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if problem.data is not None:

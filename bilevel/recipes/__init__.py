@@ -1,0 +1,1 @@
+"""The user's own optimiser, scheduler and settings, read into tensors and closures."""

@@ -1,0 +1,90 @@
+"""From a recipe to the plan and the moments that the solvers take."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import optim
+
+from bilevel.recipes.recipe import Recipe
+from bilevel.recipes.schedule import Schedule
+from bilevel.recipes.steering import by_group, read_settings
+from bilevel.recipes.torch_optimizer import KINDS, groups_of, moments_of, settings_of
+from bilevel.trees.structure import Structure
+from solvers.errors import ProblemError
+from solvers.inner.optimizers import Moments
+from solvers.inner.plan import ByGroup, Plan
+from solvers.vectors import Layout, Tensors
+
+
+class Reading:
+    """A recipe as it stands now. What later happens to the user's objects does not reach it."""
+
+    def __init__(self, recipe: Recipe, structure: Structure, layout: Layout) -> None:
+        self._recipe, self._layout = recipe, layout
+        optimizer, spec = recipe.optimizer, recipe.first_order()
+        self.moments: Moments = {}
+        self._groups: list[int | None] = [0] * len(structure.tensors)
+        self._constant = [spec.values()]
+        if isinstance(optimizer, optim.Optimizer):
+            self._groups, self._constant = groups_of(optimizer, structure), settings_of(optimizer)
+            self.moments = moments_of(optimizer, structure, layout)
+        scheduler, interval = recipe.scheduler, recipe.scheduler_interval
+        self._schedule = Schedule(scheduler, interval) if scheduler else None
+        self._clipping = {
+            name: by_group(name, limit, len(self._constant), layout)
+            for name, limit in recipe.clipping().items()
+        }
+        numbers = next(kind.numbers for kind in KINDS.values() if kind.spec.name == spec.name)
+        self._steerable = f"lr weight_decay clip_grad_norm clip_grad_value {numbers}".split()
+
+    def plan(self, build_hyper: Callable[[Tensors], Any], tasks: int | None = None) -> Plan:
+        steer = self._recipe.settings
+
+        def settings(hyper: Tensors, step: int) -> ByGroup:
+            groups = self._schedule.at(step) if self._schedule else self._constant
+            own: ByGroup = {name: _shared([g[name] for g in groups]) for name in groups[0]}
+            if steer is None:
+                return own | self._clipping
+            given = steer(build_hyper(hyper), step)
+            steered = read_settings(given, self._steerable, len(groups), self._layout)
+            return own | self._clipping | self._scheduled(steered, groups)
+
+        return Plan(
+            self._layout,
+            self._groups,
+            settings,
+            varies=bool(self._schedule or steer),
+            is_steered=steer is not None,
+            accumulate=self._recipe.accumulate,
+            tasks=tasks or 1,
+        )
+
+    def _scheduled(self, steered: ByGroup, groups: list[dict[str, float]]) -> ByGroup:
+        """The scheduler scales a steered rate. It may set nothing else that is steered."""
+        if (schedule := self._schedule) is None:
+            return steered
+        for name in steered.keys() & groups[0].keys() - {"lr"}:
+            if any(
+                now[name] != then[name] for now, then in zip(groups, self._constant, strict=True)
+            ):
+                raise ProblemError(
+                    f"Both settings and the {schedule.name} set {name}. Leave it out of settings, "
+                    "or make the scheduler with cycle_momentum=False."
+                )
+        if "lr" not in steered:
+            return steered
+        if not all(schedule.base_rates):
+            raise ProblemError(
+                f"The {schedule.name} cannot scale the lr from settings, as a group's own is 0. "
+                "Make the optimiser with a rate above 0."
+            )
+        lr = steered["lr"]
+        factors = [g["lr"] / base for g, base in zip(groups, schedule.base_rates, strict=True)]
+        if not isinstance(lr, list) and len(set(factors)) == 1:
+            return steered | {"lr": lr * factors[0]}
+        rates = lr if isinstance(lr, list) else [lr] * len(factors)
+        return steered | {"lr": [rate * f for rate, f in zip(rates, factors, strict=True)]}
+
+
+def _shared(values: list[Any]) -> Any:
+    return values[0] if len(set(values)) == 1 else values

@@ -1,0 +1,133 @@
+"""All that a training loop does between `backward()` and the next batch."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+from torch import Tensor, optim
+from torch.optim.lr_scheduler import LRScheduler
+
+from bilevel.recipes.torch_optimizer import kind_of
+from solvers.errors import BilevelWarning, ConfigError
+from solvers.inner.optimizers import FirstOrder, OptimizerSpec, resolve_optimizer
+from solvers.vectors import Tensors
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """An optimiser with its schedule, clipping and accumulation, to give in place of the optimiser.
+
+    The objects are read when a solve or a trainer starts, and never changed.
+    """
+
+    optimizer: optim.Optimizer | OptimizerSpec
+    """A `torch.optim` SGD, Adam, AdamW, RMSprop or Adagrad, with its groups and state. Or a name,
+    or a mapping with `name`."""
+    scheduler: LRScheduler | None = None
+    """A scheduler of that optimiser that depends only on the step."""
+    _: KW_ONLY
+    scheduler_interval: int = 1
+    """The optimiser's steps for each of the scheduler's: `len(loader)` for once an epoch."""
+    clip_grad_norm: float | list[float] | None = None
+    """As `clip_grad_norm_` on the optimiser's params. A list clips each group to its own norm."""
+    clip_grad_value: float | list[float] | None = None
+    """As `clip_grad_value_`, and before clipping by norm."""
+    accumulate: int = 1
+    """Each step follows the mean gradient of so many batches."""
+    settings: Callable[[Any, int], Mapping[str, Any]] | None = None
+    """(hyper, step) -> settings that replace those above, by their names in `torch.optim` or here.
+    A list gives a value for each group. A scheduler scales `lr` as it would the optimiser's own."""
+
+    def __post_init__(self) -> None:
+        self.first_order()
+        for name in ("scheduler_interval", "accumulate"):
+            count = getattr(self, name)
+            if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+                raise ConfigError(f"{name} must be a whole number from 1 up, not {count!r}.")
+        for name, limit in self.clipping().items():
+            for own in limit if isinstance(limit, list) else [limit]:
+                if not isinstance(own, Real) or isinstance(own, bool) or not float(own) > 0:
+                    raise ConfigError(
+                        f"{name} must be a number above 0, or a list with one for each group, not "
+                        f"{limit!r}. To make it a function of hyper, return it from settings."
+                    )
+        if self.settings is not None and not callable(self.settings):
+            raise ConfigError(
+                "settings must be a function, as in "
+                'settings=lambda hyper, step: {"lr": hyper["lr"]}.'
+            )
+        if self.scheduler is not None:
+            _require_followable(self.scheduler, self.optimizer)
+
+    def first_order(self) -> FirstOrder:
+        """The optimiser's settings. Of a `torch.optim` object, only its kind."""
+        if isinstance(self.optimizer, optim.Optimizer):
+            return kind_of(self.optimizer).spec
+        if not isinstance(spec := resolve_optimizer(self.optimizer), FirstOrder):
+            raise ConfigError(
+                f"The optimizer must be sgd, adam, adamw, rmsprop or adagrad here, not {spec.name}."
+            )
+        return spec
+
+    def clipping(self) -> dict[str, Any]:
+        limits = {"clip_grad_norm": self.clip_grad_norm, "clip_grad_value": self.clip_grad_value}
+        return {name: limit for name, limit in limits.items() if limit is not None}
+
+    def warn_of_lost_scheduler(self) -> None:
+        groups = getattr(self.optimizer, "param_groups", [{}])
+        if "initial_lr" in groups[0] and not (self.scheduler or self.settings):
+            warnings.warn(
+                "The optimiser has a scheduler that was not given, so its rate stays at "
+                f"{float(groups[0]['lr']):.3g}. Write bilevel.Recipe(optimizer, scheduler).",
+                BilevelWarning,
+                stacklevel=4,
+            )
+
+    def moved(self, old: Tensors, new: Tensors) -> Self:
+        """A copy that optimises `new` where this one optimises `old`."""
+        if not isinstance(self.optimizer, optim.Optimizer):
+            return self
+        held = [tensor for group in self.optimizer.param_groups for tensor in group["params"]]
+        memo: dict[int, Tensor] = {id(tensor): tensor for tensor in held}
+        memo |= dict(zip(map(id, old), new, strict=True))
+        optimizer, scheduler = copy.deepcopy((self.optimizer, self.scheduler), memo)
+        return replace(self, optimizer=optimizer, scheduler=scheduler)
+
+
+AnyOptimizer = OptimizerSpec | optim.Optimizer | Recipe
+
+
+def as_recipe(given: object) -> Recipe | None:
+    """`None` for what needs no reading: a name, a mapping, a settings object or a function."""
+    if isinstance(given, LRScheduler) or (
+        isinstance(given, tuple | list) and any(isinstance(part, optim.Optimizer) for part in given)
+    ):
+        raise ConfigError(
+            "Give one optimiser, with a group for each part of the model. With a scheduler, write "
+            "bilevel.Recipe(optimizer, scheduler)."
+        )
+    if isinstance(given, optim.Optimizer):
+        return Recipe(given)
+    return given if isinstance(given, Recipe) else None
+
+
+def _require_followable(scheduler: object, optimizer: object) -> None:
+    name = type(scheduler).__name__
+    remedy = 'Write the schedule as settings=lambda hyper, step: {"lr": ...}.'
+    if not isinstance(scheduler, LRScheduler):
+        raise ConfigError(f"scheduler: {name} is not a torch.optim LRScheduler. {remedy}")
+    try:
+        inspect.signature(scheduler.step).bind()
+    except TypeError:
+        raise ConfigError(
+            f"scheduler: {name} cannot be followed, as it depends on more than the step. {remedy}"
+        ) from None
+    if scheduler.optimizer is not optimizer:
+        raise ConfigError(
+            f"scheduler: this {name} belongs to another optimiser. Give the torch.optim object "
+            "that it was made for."
+        )

@@ -1,0 +1,92 @@
+"""The objective that the inner optimiser really minimises, for solvers that look at its optimum."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from solvers.derivatives.autodiff import graph_nodes
+from solvers.derivatives.objective import Objective
+from solvers.derivatives.streamed import Streamed
+from solvers.inner.optimizers import FirstOrder
+from solvers.inner.plan import Plan, clock
+from solvers.inner.problem import InnerProblem
+from solvers.inner.rules import Value, is_on, split_decay
+from solvers.vectors import Gradients, Tensors
+
+_Decays = Callable[[Tensors], list[Value | None]]
+"""From hyper to each tensor's L2 coefficient, or `None` for one that is not trained."""
+
+
+def with_decay(objective: Objective, problem: InnerProblem, steps: int | None = None) -> Objective:
+    """With the L2 term as it is after `steps`, and with params that are not trained held fixed."""
+    if not isinstance(problem.optimizer, FirstOrder):
+        return objective
+    if (plan := problem.plan) is None:
+        found: list[Value | None] = [split_decay(problem.optimizer.values())[0]]
+    else:
+        step = _last_step(problem, steps)
+        found = _decays(plan, problem.hyper, step)
+        if any(not isinstance(decay, int | float) or decay != found[0] for decay in found):
+            return _penalised(objective, lambda hyper: _decays(plan, hyper, step))
+    return replace(objective, weight_decay=float(found[0])) if found[0] else objective
+
+
+def unseen_settings(problem: InnerProblem, steps: int) -> list[str]:
+    """Those that `with_decay` leaves out, though hyper sets them or they change the optimum."""
+    if (plan := problem.plan) is None:
+        return []
+    unseen = set()
+    for step in {clock(problem.moments), _last_step(problem, steps)}:
+        settings = plan.settings(problem.hyper, step).items()
+        for group in set(plan.groups) - {None}:
+            values = {k: v[group or 0] if isinstance(v, list) else v for k, v in settings}
+            values["weight_decay"] = split_decay(values)[1]
+            unseen |= {k for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
+            unseen |= {"maximize"} if values.get("maximize") else set()
+    return sorted(unseen)
+
+
+def _last_step(problem: InnerProblem, steps: int | None) -> int:
+    """Where the plan's clock stands in the last of these steps, or of the problem's own."""
+    steps = problem.steps if steps is None else steps
+    return clock(problem.moments) + max((steps or 0) - 1, 0)
+
+
+def _decays(plan: Plan, hyper: Tensors, step: int) -> list[Value | None]:
+    settings = plan.settings(hyper, step).items()
+    by_group = {
+        group: split_decay({k: v[group] if isinstance(v, list) else v for k, v in settings})[0]
+        for group in set(plan.groups)
+        if group is not None
+    }
+    return [None if group is None else by_group[group] for group in plan.groups]
+
+
+def _penalised(objective: Objective, decays: _Decays) -> Objective:
+    def function(params: Tensors, hyper: Tensors) -> Any:
+        weights = decays(hyper)
+        # A node of its own for each tensor shows which of them this batch uses.
+        own = [
+            p.detach() if w is None else p.view_as(p) for p, w in zip(params, weights, strict=True)
+        ]
+        if objective.kind != "loss":
+            sign = 1 if objective.kind == "update" else -1
+            parts = zip(objective.function(params, hyper), params, weights, strict=True)
+            return [None if w is None or v is None else v + sign * w * p for v, p, w in parts]
+        loss: Tensor = objective.function(own, hyper)
+        reached = set(graph_nodes([loss], stop=params))
+        for piece, weight in zip(own, weights, strict=True):
+            if weight is not None and is_on(weight) and piece.grad_fn in reached:
+                loss = loss + weight / 2 * piece.square().sum()
+        return loss
+
+    stand_in = objective.stand_in and _penalised(objective.stand_in, decays)
+    if not isinstance(objective, Streamed):
+        return replace(objective, function=function, stand_in=stand_in)
+
+    def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
+        return objective.mean(lambda batch: term(_penalised(batch, decays)), task)
+
+    return replace(objective, function=function, stand_in=stand_in, mean=mean)

@@ -1,0 +1,109 @@
+"""An optimiser's settings where they differ by group or by step, and clipping."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from solvers.inner.rules import Moments, Rule, Update, Value, update
+from solvers.vectors import Layout, Tensors
+
+ByGroup = dict[str, Value | list[Value]]
+"""Each setting as one scalar for all groups, or as a list with a scalar for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    layout: Layout
+    groups: Sequence[int | None]
+    """The group of each tensor. One that is in none is not trained."""
+    settings: Callable[[Tensors, int], ByGroup]
+    """From hyper and the clock. A list of norms to clip to clips each group apart."""
+    varies: bool = False
+    """Whether the settings may change with the step. The moments then hold a clock."""
+    is_steered: bool = False
+    """Whether they may depend on hyper."""
+    accumulate: int = 1
+    tasks: int = 1
+    """The problems that lie side by side in each tensor, and are clipped apart."""
+
+    def update(
+        self,
+        rule: Rule,
+        params: Tensor,
+        gradient: Tensor,
+        moments: Moments,
+        used: Tensor | None,
+        hyper: Tensors = (),
+        lr: Value | None = None,
+    ) -> Update:
+        """Clip and step. `lr` replaces the settings' own."""
+        step = clock(moments)
+        settings = dict(self.settings(hyper, step))
+        if self._trained is not None:
+            used = self._trained if used is None else used & self._trained
+            gradient = gradient * used
+        if "clip_grad_value" in settings:
+            limit = torch.as_tensor(
+                self.spread(settings.pop("clip_grad_value")), dtype=params.dtype
+            )
+            gradient = gradient.clamp(-limit.to(gradient), limit.to(gradient))
+        if "clip_grad_norm" in settings:
+            gradient = self._clip(gradient, settings.pop("clip_grad_norm"))
+        values = {name: self.spread(value) for name, value in settings.items()}
+        if lr is not None:
+            values["lr"] = lr
+        if self.varies:
+            moments = moments | {"clock": torch.tensor(step + 1)}
+        return update(rule, params, gradient, moments, values, used)
+
+    def spread(self, value: Value | list[Value]) -> Value:
+        """A scalar if the groups agree, or else a value for each entry of params."""
+        if not isinstance(value, list):
+            return value
+        if not any(isinstance(own, Tensor) for own in value) and len(set(value)) == 1:
+            return value[0]
+        dtype, device = self.layout.dtype, self.layout.device
+        scalars = [torch.as_tensor(own, dtype=dtype, device=device) for own in value]
+        return torch.cat([scalars[group].expand(size) for group, size in self._runs])
+
+    @functools.cached_property
+    def _runs(self) -> list[tuple[int, int]]:
+        """The group and the size of each stretch of the vector. Any group suits untrained ones."""
+        pairs = zip(self.groups, self.layout.sizes, strict=True)
+        runs = itertools.groupby(pairs, key=lambda pair: pair[0] or 0)
+        return [(group, sum(size for _, size in run)) for group, run in runs]
+
+    @functools.cached_property
+    def _trained(self) -> Tensor | None:
+        return self.layout.used([None if g is None else torch.empty(0) for g in self.groups])
+
+    def _clip(self, gradient: Tensor, limit: Value | list[Value]) -> Tensor:
+        if self.tasks == 1 and not isinstance(limit, list):
+            return gradient * _shrinkage(gradient, limit)
+        limits = limit if isinstance(limit, list) else [limit]
+        sets = [(group or 0) if isinstance(limit, list) else 0 for group in self.groups]
+        sizes = self.layout.sizes
+        rows = [piece.view(self.tasks, -1) for piece in gradient.split_with_sizes(sizes)]
+        pairs = list(zip(sets, rows, strict=True))
+        factors = {
+            key: _shrinkage(torch.cat([row for own, row in pairs if own == key], 1), limits[key])
+            for key in set(sets)
+        }
+        return torch.cat([(row * factors[key]).flatten() for key, row in pairs])
+
+
+def clock(moments: Moments) -> int:
+    """The steps that the optimiser has taken under its plan, in this solve and earlier ones."""
+    return int(moments["clock"]) if "clock" in moments else 0
+
+
+def _shrinkage(rows: Tensor, limit: Value) -> Tensor:
+    """The factor of `clip_grad_norm_`, for each row."""
+    length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    if not isinstance(limit, Tensor) and limit == torch.inf:  # whose derivative would be 0·∞
+        return torch.ones_like(length)
+    return (limit / (length + 1e-6)).clamp(max=1.0)
