@@ -21,6 +21,11 @@ _LIBRARIES = (
 
 
 def describe(error: BaseException) -> str:
+    """As text that a file or a database accepts, whatever bytes the error quotes."""
+    return _describe(error).encode(errors="backslashreplace").decode().replace("\0", "\\0")
+
+
+def _describe(error: BaseException) -> str:
     if os.environ.get("BILEVEL_TRACEBACK"):
         return "".join(traceback.format_exception(error))
     if isinstance(error, BilevelError):
@@ -41,6 +46,11 @@ def describe(error: BaseException) -> str:
         if isinstance(error, OSError) and error.filename:
             return f"{error.filename}: {error.strerror}."
     return f"{cause}\nSet BILEVEL_TRACEBACK=1 to see where it came from."
+
+
+def shortened(cause: str, most: int = 2000) -> str:
+    """For a terminal. The files get the whole of it."""
+    return cause if len(cause) <= most else f"{cause[: most // 2]} … {cause[-most // 2 :]}"
 
 
 @contextmanager

@@ -23,6 +23,8 @@ class Job(ABC):
     metric: ClassVar[str]
     """The column that says how well a run did."""
     direction: ClassVar[Direction]
+    undoes_failed_work: ClassVar[bool] = False
+    """Whether an `advance` that raises leaves the state as it was, and so fit to be saved."""
 
     @abstractmethod
     def __init__(self, config: Any) -> None: ...
@@ -35,6 +37,11 @@ class Job(ABC):
     @abstractmethod
     def advance(self) -> list[Row]:
         """Do the smallest piece of work after which the state can be saved. It may give no row."""
+
+    @property
+    def diverged(self) -> bool:
+        """Whether the solver diverged in the latest advance, which fails a trial."""
+        return False
 
     def close(self) -> None:  # noqa: B027
         """Release what the job holds, whether or not it is done. Most hold nothing."""

@@ -38,6 +38,7 @@ class ProblemJob(Job):
     config_type = Config
     metric = "outer_loss"
     direction = "minimize"
+    undoes_failed_work = True
 
     def __init__(self, config: Config) -> None:
         self.problem = build_problem(config)

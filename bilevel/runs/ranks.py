@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 from solvers.errors import ConfigError
@@ -27,16 +28,44 @@ def require_alone() -> None:
 
 
 @contextmanager
-def process_group() -> Iterator[None]:
+def process_group(device: str | None) -> Iterator[None]:
     """Join the other ranks, unless there are none or the problem's module has joined already."""
     if count() == 1 or _joined():
         yield
         return
-    dist.init_process_group()
+    backend = "gloo"
+    if kind := _take_own_accelerator(device):
+        # The CPU's backend carries the checkpoints, and whatever the problem leaves there.
+        backend = f"cpu:gloo,{kind}:{dist.get_default_backend_for_device(kind)}"
+    dist.init_process_group(backend)
     try:
         yield
     finally:
         dist.destroy_process_group()
+
+
+def _take_own_accelerator(device: str | None) -> str | None:
+    """Make LOCAL_RANK's the current one, so that a plain "cuda" means it. Returns its type."""
+    named = torch.device(device) if device else None
+    if not torch.accelerator.is_available():
+        return None
+    present = torch.accelerator.current_accelerator()
+    if present is None or present.type == "mps" or (named and named.type != present.type):
+        return None
+    index, visible = int(os.environ.get("LOCAL_RANK", 0)), torch.accelerator.device_count()
+    if named and named.index is not None:
+        index = named.index
+    elif visible == 1 and named:  # a launcher may show each rank only its own
+        index = 0
+    if index < visible:
+        torch.accelerator.set_device_index(index)
+        return present.type
+    if named:
+        raise ConfigError(
+            f"device: this rank needs {present.type}:{index}, but the machine has {visible} such "
+            "devices. Lower torchrun's --nproc-per-node."
+        )
+    return None
 
 
 def from_every_rank(value: Any) -> list[Any]:

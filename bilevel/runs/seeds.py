@@ -13,10 +13,11 @@ from bilevel.config.experiment import Experiment
 from bilevel.config.tables import Table
 from bilevel.display import notify, progress
 from bilevel.runs.engines import open_engine
-from bilevel.runs.failures import describe, plain_warnings
+from bilevel.runs.failures import describe, plain_warnings, shortened
 from bilevel.runs.job import Job
 from bilevel.runs.ranks import require_alone
 from bilevel.runs.single import run_single
+from bilevel.runs.workers import Death
 from bilevel.storage.folder import SUMMARY, claim, write_summary
 from bilevel.storage.metrics import METRICS, TOO_SHORT, last_position
 from bilevel.storage.plots import plot_folders
@@ -33,7 +34,9 @@ def run_seeds(kind: type[Job], config: Experiment, folder: Path, resume: bool) -
     with claim(folder, config, resume), open_engine(config.run, len(seeds), threads) as engine:
         (folder / SUMMARY).unlink(missing_ok=True)
         with _following(folder, config.length_key, config.length * len(seeds)):
-            for seed, outcome in engine(tasks):
+            for result in engine(tasks):
+                died = isinstance(result, Death)
+                seed, outcome = (seeds[result.task], result.cause) if died else result
                 outcomes[seed] = outcome
                 note = "failed" if isinstance(outcome, str) else f"{kind.metric} {outcome:.6g}"
                 notify(f"seed {seed}: {note}")
@@ -45,7 +48,7 @@ def run_seeds(kind: type[Job], config: Experiment, folder: Path, resume: bool) -
         seed, cause = next(iter(failures.items()))
         raise BilevelError(
             f"{len(failures)} of {len(seeds)} seeds failed; {folder / SUMMARY} lists them. "
-            f"Seed {seed}: {cause}"
+            f"Seed {seed}: {shortened(cause)}"
         )
     return summary
 
@@ -57,7 +60,7 @@ def _run_seed(kind: type[Job], table: Table, folder: Path) -> tuple[int, float |
         with plain_warnings(f"seed {seed}: "):
             config = kind.config_type.load(table, run_code=True)
             summary = run_single(kind, config, folder / f"seed-{seed}", resume=True, quiet=True)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         return seed, describe(error)
     return seed, TOO_SHORT if summary["score"] is None else summary["score"]
 

@@ -2,11 +2,9 @@
 
 import json
 import math
-import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ from bilevel.config.experiment import Experiment
 from bilevel.display import progress
 from bilevel.runs import ranks
 from bilevel.runs.job import Job, limited_threads
+from bilevel.runs.stopping import children_outliving_sigterm, stop_requests
 from bilevel.storage.checkpoints import load_checkpoint, save_checkpoint, save_tensors
 from bilevel.storage.folder import SUMMARY, claim, write_summary
 from bilevel.storage.metrics import METRICS, MetricsFile, Row, score
@@ -26,7 +25,12 @@ def run_single(
     kind: type[Job], config: Experiment, folder: Path, resume: bool, quiet: bool = False
 ) -> dict[str, Any]:
     """Run to the end and return the summary. Rank 0 alone touches the folder."""
-    with limited_threads(config.threads), ranks.process_group(), ExitStack() as held:
+    with (
+        limited_threads(config.threads),
+        ranks.process_group(getattr(config, "device", None)),
+        children_outliving_sigterm(),
+        ExitStack() as held,
+    ):
         job = kind(config)  # first, so that a broken problem leaves no folder behind
         held.callback(job.close)
         leader = ranks.rank() == 0
@@ -37,10 +41,10 @@ def run_single(
         with (
             event_writer(folder, run.rows, leader and config.run.tensorboard) as log_events,
             progress(config.length_key, config.length, job.progress, hidden=hidden) as show,
-            _stop_requests() as stop,
+            stop_requests() as stop,
         ):
             while not run.done:
-                run.advance()
+                run.advance(stop)
                 log_events()
                 note = f"{kind.metric} {run.rows[-1][kind.metric]:.6g}" if run.rows else ""
                 show(min(job.progress, config.length), note)
@@ -76,9 +80,17 @@ class _Run:
     def save_is_due(self) -> bool:
         return time.monotonic() - self.saved_at >= self.config.run.checkpoint_seconds
 
-    def advance(self) -> None:
+    def advance(self, stop: threading.Event) -> None:
         started = time.monotonic()
-        rows = self.job.advance()
+        try:
+            rows = self.job.advance()
+        except Exception:
+            # The signal may have ended a process that the step needed, just before it came here.
+            if not stop.wait(0.1):
+                raise
+            if self.job.undoes_failed_work and ranks.count() == 1:
+                self.save()
+            raise KeyboardInterrupt from None
         self.seconds += time.monotonic() - started
         self.rows += rows
         if self.folder:
@@ -117,23 +129,3 @@ class _Run:
         self.job.load_state_dict(saved["states"][ranks.rank()])
         self.rows, self.seconds = json.loads(saved["rows"]), saved["seconds"]
         self.saved_at = time.monotonic()
-
-
-@contextmanager
-def _stop_requests() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C or SIGTERM into a request, so that no half-done step is saved."""
-    stop = threading.Event()
-
-    def request(*_: object) -> None:
-        if stop.is_set():
-            raise KeyboardInterrupt
-        stop.set()
-
-    allowed = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if allowed else ()
-    before = {number: signal.signal(number, request) for number in numbers}
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

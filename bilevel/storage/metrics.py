@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -15,6 +16,8 @@ from solvers.settings import nearest
 Row = dict[str, Any]
 METRICS = "metrics.csv"
 TOO_SHORT = "The run ended before it had a row of metrics, so it has no score. Make it longer."
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+"""With the quotes, so that text which already looks escaped is read back as it was."""
 
 
 class MetricsFile:
@@ -48,9 +51,14 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
 
 def read_csv(path: Path) -> list[Row]:
     """The complete rows of a file that may still be being written, with numbers as floats."""
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
-    reader = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1]))
-    return [{name: _number(cell) for name, cell in row.items() if name and cell} for row in reader]
+    text = path.read_bytes().decode("utf-8-sig", errors="replace")
+    limit = csv.field_size_limit()
+    csv.field_size_limit(max(limit, len(text)))
+    try:
+        rows = list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1], newline="")))
+    finally:
+        csv.field_size_limit(limit)
+    return [{_as_given(k): _value(cell) for k, cell in row.items() if k and cell} for row in rows]
 
 
 def numeric(row: Row) -> dict[str, float]:
@@ -84,18 +92,27 @@ def require_column(rows: Sequence[Row], metric: str) -> None:
 
 
 def _lines(rows: Iterable[Sequence[Any]]) -> str:
+    return "".join(map(_line, rows))
+
+
+def _line(row: Sequence[Any]) -> str:
+    # The writer quotes a carriage return only if its own line ending has one.
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_inert, row) for row in rows)
-    return text.getvalue()
+    csv.writer(text, lineterminator="\r\n").writerow(map(_inert, row))
+    return text.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _inert(cell: Any) -> Any:
     """Keep a spreadsheet from taking text for a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _number(cell: str) -> float | str:
+def _as_given(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
+
+
+def _value(cell: str) -> float | str:
     try:
         return float(cell)
     except ValueError:
-        return cell
+        return _as_given(cell)

@@ -8,6 +8,7 @@ import hashlib
 import json
 import socket
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,15 @@ from bilevel.config.search import Direction, Search
 from bilevel.config.tables import as_toml
 from bilevel.display import progress
 from bilevel.runs.engines import open_engine
+from bilevel.runs.failures import shortened
 from bilevel.runs.job import Job
 from bilevel.runs.ranks import require_alone
+from bilevel.runs.workers import Death
 from bilevel.storage.files import write_text
 from bilevel.storage.folder import claim, write_summary
 from bilevel.storage.metrics import write_csv
 from bilevel.storage.plots import TRIALS, plot_folders
+from bilevel.tuning import heartbeat
 from bilevel.tuning.space import Space
 from bilevel.tuning.trial import Goal, Outcome, quiet_optuna, run_trial
 from solvers.errors import BilevelError, ConfigError
@@ -60,8 +64,7 @@ def tune(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> dic
                     partial(run_trial, goal, trial.number, space.table(trial.params), rivals)
                     for trial in batch
                 ]
-                for outcome in engine(tasks):
-                    study.record(next(t for t in batch if t.number == outcome.number), outcome)
+                for outcome in study.run(batch, engine(tasks)):
                     write_csv(folder / TRIALS, list(map(_row, study.optuna.trials)))
                     show(min(study.finished(), search.trials), _note(outcome, goal.metric))
         return _conclude(study.optuna, goal, space, folder)
@@ -80,8 +83,9 @@ class _Study:
         else:
             file = sqlalchemy.URL.create("sqlite", database=str(folder.resolve() / "study.db"))
             url, name = file.render_as_string(), "bilevel"
+        self.storage = _connect(url, shared=self.owner is not None)
         self.optuna = optuna.create_study(
-            storage=_connect(url), study_name=name, direction=direction, load_if_exists=True
+            storage=self.storage, study_name=name, direction=direction, load_if_exists=True
         )
 
     def finished(self) -> int:
@@ -98,6 +102,8 @@ class _Study:
             for trial in self.optuna.get_trials(states=[TrialState.RUNNING])
             if trial.user_attrs.get("owner") == self.owner
         ]
+        with heartbeat.beating(self.storage, batch):  # so that these are not among the lost
+            optuna.storages.fail_stale_trials(self.optuna)
         while len(batch) < self.search.batch:
             started = len(self.optuna.get_trials(deepcopy=False))
             if started >= self.search.trials or (batch and started % self.search.batch == 0):
@@ -108,7 +114,20 @@ class _Study:
             batch.append(self._sampled(trial, space))
         return batch
 
-    def record(self, trial: optuna.Trial, outcome: Outcome) -> None:
+    def run(self, batch: list[optuna.Trial], results: Iterable[Any]) -> Iterator[Outcome]:
+        """Keep the trials alive until their results come, and record those."""
+        with heartbeat.beating(self.storage, batch):
+            for outcome in results:
+                if isinstance(outcome, Death):
+                    outcome = Outcome(
+                        batch[outcome.task].number, TrialState.FAIL, [], outcome.cause
+                    )
+                self._record(next(t for t in batch if t.number == outcome.number), outcome)
+                yield outcome
+
+    def _record(self, trial: optuna.Trial, outcome: Outcome) -> None:
+        if self.storage.get_trial(trial._trial_id).state.is_finished():
+            return  # this host was silent for so long that another gave the trial up
         for stage, value in enumerate(outcome.scores):
             trial.report(value, stage)
         if outcome.cause:
@@ -129,12 +148,15 @@ def shared_name(config: Experiment) -> str:
     return f"bilevel-{hashlib.sha256(settings).hexdigest()[:12]}"
 
 
-def _connect(url: str, attempts: int = 3) -> optuna.storages.RDBStorage:
+def _connect(url: str, shared: bool, attempts: int = 3) -> optuna.storages.RDBStorage:
+    interval = heartbeat.INTERVAL if shared else None
     try:
-        return optuna.storages.RDBStorage(url)
+        return optuna.storages.RDBStorage(
+            url, heartbeat_interval=interval, grace_period=heartbeat.GRACE
+        )
     except (sqlalchemy.exc.SQLAlchemyError, ImportError) as error:
         if attempts > 1:  # workers that start together race to create the tables
-            return _connect(url, attempts - 1)
+            return _connect(url, shared, attempts - 1)
         cause = str(error.__cause__ or error).splitlines()[0]
         raise BilevelError(
             f"tune.storage: the study's database cannot be opened: {cause}"
@@ -142,18 +164,20 @@ def _connect(url: str, attempts: int = 3) -> optuna.storages.RDBStorage:
 
 
 def _row(trial: FrozenTrial) -> dict[str, Any]:
+    failed = trial.state == TrialState.FAIL
     return {
         "trial": trial.number,
-        "state": "failed" if trial.state == TrialState.FAIL else trial.state.name.lower(),
+        "state": "failed" if failed else trial.state.name.lower(),
         "score": trial.value,
-        "cause": trial.user_attrs.get("cause"),
+        "cause": trial.user_attrs.get("cause", heartbeat.LOST if failed else None),
         **dict(sorted(trial.params.items())),
     }
 
 
 def _note(outcome: Outcome, metric: str) -> str:
     if outcome.state == TrialState.FAIL:
-        return f"trial {outcome.number} failed: {outcome.cause.splitlines()[0]}"
+        first_line = outcome.cause.partition("\n")[0]
+        return f"trial {outcome.number} failed: {shortened(first_line, 200)}"
     return f"trial {outcome.number} {outcome.state.name.lower()}: {metric} {outcome.scores[-1]:.6g}"
 
 
@@ -163,7 +187,7 @@ def _conclude(study: optuna.Study, goal: Goal, space: Space, folder: Path) -> di
     states = Counter(row["state"] for row in rows)
     if not states["complete"]:
         cause = next((row["cause"] for row in rows if row["cause"]), "Others are still running.")
-        raise BilevelError(f"No trial has completed; see {folder / TRIALS}. {cause}")
+        raise BilevelError(f"No trial has completed; see {folder / TRIALS}. {shortened(cause)}")
     best = study.best_trial
     winner = space.config_type.load(space.table(best.params), run_code=True)
     write_text(folder / "best.toml", as_toml(winner.table()))

@@ -52,7 +52,7 @@ def run_trial(goal: Goal, number: int, table: Table, rivals: list[FrozenTrial]) 
                 if stage < STAGES - 1 and trial.should_prune():
                     outcome.state = TrialState.PRUNED
                     break
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             outcome.state, outcome.cause = TrialState.FAIL, describe(error)
     return outcome
 
@@ -72,8 +72,8 @@ def _stages(goal: Goal, table: Table) -> Iterator[float]:
                     if job.progress >= config.length:
                         raise BilevelError(TOO_SHORT)
                     rows += job.advance()
-                    if rows and rows[-1].get("status") == "diverged":
-                        raise BilevelError(f"The solver diverged at step {len(rows)}.")
+                    if job.diverged or (rows and rows[-1].get("status") == "diverged"):
+                        raise BilevelError(f"The solver diverged at step {job.progress}.")
                 require_column(rows, goal.metric)
             value = statistics.fmean(score(rows, goal.metric) for rows in histories)
             if not math.isfinite(value):

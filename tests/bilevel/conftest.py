@@ -43,7 +43,9 @@ def spawn(tmp_path):
     def start(*arguments, launcher=("-m", "bilevel"), **variables):
         command = [sys.executable, *launcher, *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        started.append(subprocess.Popen(command, cwd=tmp_path, env=os.environ | variables, **pipes))
+        # In a session of its own, a signal to its process group reaches nothing else.
+        place = {"cwd": tmp_path, "env": os.environ | variables, "start_new_session": True}
+        started.append(subprocess.Popen(command, **place, **pipes))
         return started[-1]
 
     yield start

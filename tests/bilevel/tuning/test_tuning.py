@@ -1,11 +1,17 @@
+import contextlib
 import json
+import queue
 import shutil
+import sqlite3
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from bilevel import load_config
+from bilevel.runs.workers import Death
 from bilevel.storage.metrics import read_csv
+from bilevel.tuning import heartbeat, study
 
 BOWL = """
 import os, signal, torch, bilevel
@@ -105,3 +111,41 @@ def test_a_study_of_format_version_1_resumes(tune, fixtures):
     stored = read_csv(Path("study/trials.csv"))
     trials = tune({"optimizer.lr": {"low": 0.01, "high": 1.0}}, "--trials", 3, "--resume")
     assert (trials[:2], trials[2]["state"]) == (stored, "complete")
+
+
+def test_an_error_of_any_length_or_bytes_fails_only_its_trial(tune):
+    failing = "    if target < 3:\n        raise ValueError('\\udc80' + 'x' * 200_000)\n"
+    Path("bowl.py").write_text(BOWL.replace("    if os", failing + "    if os"))
+    trials = tune({"arguments.target": {"low": 1.0, "high": 5.0}}, "--trials", 6)
+    assert {trial["state"] for trial in trials} >= {"complete", "failed"}
+    assert all("x" * 200_000 in trial["cause"] for trial in trials if trial["state"] == "failed")
+
+
+def test_a_trial_whose_process_dies_fails_alone(tune, monkeypatch):
+    def engine(tasks):
+        return [tasks[0](), Death(1)]
+
+    monkeypatch.setattr(study, "open_engine", lambda *_: contextlib.nullcontext(engine))
+    first, second = tune({"optimizer.lr": {"low": 0.01, "high": 1.0}}, "--trials", 2)
+    assert (first["state"], second["state"], second["cause"]) == ("complete", "failed", Death(1)[1])
+
+
+@pytest.mark.parametrize(("resumer", "state"), [("other", "failed"), ("lost", "complete")])
+def test_the_trial_of_a_lost_host_fails_unless_it_comes_back(tune, monkeypatch, resumer, state):
+    space = {"arguments.target": [2.0]}
+    shared = ("--set", "tune.storage=sqlite:///shared.db", "--resume")
+    with monkeypatch.context() as patch:
+        patch.setenv("INTERRUPT_AT", "2.0")
+        tune(space, *shared, "--trials", 1, out="lost", status=130)
+    assert tune(space, *shared, "--trials", 2, out="other")[0]["state"] == "running"
+    with contextlib.closing(sqlite3.connect("shared.db")) as database, database:
+        database.execute("UPDATE trial_heartbeats SET heartbeat = datetime('now', '-1 hour')")
+    trial = tune(space, *shared, "--trials", 2, out=resumer)[0]
+    assert (trial["state"], "lost" in trial.get("cause", "")) == (state, state == "failed")
+
+
+def test_a_long_trial_keeps_beating():
+    beats = queue.Queue()
+    storage = SimpleNamespace(get_heartbeat_interval=lambda: 0.01, record_heartbeat=beats.put)
+    with heartbeat.beating(storage, [SimpleNamespace(_trial_id=7)]):
+        assert [beats.get(timeout=10) for _ in range(3)] == [7, 7, 7]
