@@ -66,7 +66,7 @@ class Solver(Settings):
     def outer_gradient(
         self, solution: InnerSolution, outer: OuterLevel, memory: Memory
     ) -> OuterGradient:
-        return outer.on_whole_data() if solution.whole_outer else outer.on_next_batch()
+        return outer.on_whole_data(insist=True) if solution.whole_outer else outer.on_next_batch()
 
     @abstractmethod
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:

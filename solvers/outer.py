@@ -22,8 +22,8 @@ class OuterLevel(Protocol):
 
     def on_next_batch(self) -> OuterGradient: ...
 
-    def on_whole_data(self) -> OuterGradient:
-        """On the next batch, if the data has no end."""
+    def on_whole_data(self, insist: bool = False) -> OuterGradient:
+        """On the next batch, if the data has no end. To insist is to look much further for one."""
 
     def latest_examples(self) -> int:
         """The size of the last batch, if it was one of a pass whose batches may differ in size."""

@@ -74,7 +74,7 @@ class Repeatable:
         if data is None:
             return None
         batches = Batches(data, name)
-        if batches.length and not batches.depends_on_params:
+        if batches.measure() and not batches.depends_on_params:
             whole = Pass(batches)
             return list(whole) if isinstance(data, Sequence) or len(whole) == 1 else whole
         self._recordings.append(_Recording(batches))

@@ -66,7 +66,9 @@ class Binding:
         """The inner problem from `state`, whose buffers its steps will update."""
         problem, optimizer = self.problem, self._optimizer
         # A method that runs to a tolerance needs one fixed loss: the mean over a whole pass.
-        whole_pass = self.data["inner"].length is not None and isinstance(optimizer, Lbfgs | None)
+        whole_pass = isinstance(optimizer, Lbfgs | None) and self.data.has_whole_inner(
+            insist=optimizer is not None
+        )
         data = InnerData(
             self.inner,
             self._stand_in,

@@ -68,7 +68,7 @@ class InnerData:
         ):
             return None
         return Minibatches(
-            length=sources.length(name) if source.can_start_again else None,
+            length=lambda: sources.measure(name) if source.can_start_again else None,
             whole=self._whole if source.can_start_again else None,
             fresh=lambda params: self._on_batch(self._draw("solver", params), source=name)[1],
             train=lambda params: self._on_batch(self._draw("inner", params), self._trains)[1],

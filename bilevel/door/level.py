@@ -1,6 +1,7 @@
 """One of the user's two losses as a function of plain tensors."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from bilevel.door import sharding
-from bilevel.door.batches import Batch, examples_in
+from bilevel.door.batches import Batch
+from bilevel.door.loading.sizes import Scale, outline
 from bilevel.door.marking import marking
 from bilevel.door.randomness import TorchState, has_drawn_since, replaying, torch_state
 from bilevel.trees.structure import Structure, leaves
@@ -50,22 +52,37 @@ class Level:
     def _data_name(self) -> str:
         return "outer_data" if self.name == "outer" else "inner_data"
 
+    @functools.cached_property
+    def _scale(self) -> Scale:
+        return Scale(f"the ranks' {self._data_name}")
+
+    def shares(self, batches: list[Batch]) -> list[float]:
+        """Each batch's share of the examples on all ranks."""
+        if len(batches) == 1 and not self.sharded:
+            return [1.0]
+        outlines = [outline(batch, self.tasks) for batch in batches]
+        sizes, examples = sharding.weigh(self._scale, outlines, self.sharded)
+        return [size / examples for size in sizes]
+
     def evaluate(
-        self, params: Tensors, hyper: Tensors, buffers: Buffers, batches: list[Batch]
+        self,
+        params: Tensors,
+        hyper: Tensors,
+        buffers: Buffers,
+        batches: list[Batch],
+        shares: list[float],
     ) -> Outcome:
         """The mean over every example of every batch, on every rank."""
         evaluate = self._on_tasks if self.tasks else self._on_batch
         if len(batches) == 1 and not self.sharded:
             return evaluate(params, hyper, buffers, batches[0])
 
-        sizes, share = [examples_in(batch) for batch in batches], 1.0
         if self.sharded:
-            share = sum(sizes) / sharding.count(sum(sizes), params[0].device)
             params, hyper = sharding.share(params), sharding.share(hyper)
         terms = []
-        for batch, size in zip(batches, sizes, strict=True):
+        for batch, share in zip(batches, shares, strict=True):
             values, metrics, buffers = evaluate(params, hyper, buffers, batch)
-            terms.append([v if v is None else v * (share * size / sum(sizes)) for v in values])
+            terms.append([value if value is None else value * share for value in values])
         values = [None if parts[0] is None else sum(parts) for parts in zip(*terms, strict=True)]
         if self.sharded:
             values = [value if value is None else sharding.total(value) for value in values]
@@ -111,7 +128,9 @@ class Level:
         values, metrics = torch.func.vmap(one_task, randomness="different")(params, per_task, batch)
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
             values = [values[0].mean() if self.name == "outer" else values[0].sum()]
-        return Outcome(values, {name: m.double().mean() for name, m in metrics.items()}, buffers)
+        return Outcome(
+            values, {name: m.cpu().double().mean() for name, m in metrics.items()}, buffers
+        )
 
     def _read_loss(self, output: Any) -> tuple[Tensor, Metrics]:
         metrics: Mapping[str, Any] = {}
@@ -151,6 +170,7 @@ class Sample:
         batches: list[Batch],
         buffers: Buffers,
         keep_buffers: Callable[[Buffers], None] | None = None,
+        shares: list[float] | None = None,
     ) -> None:
         self.is_pure = False
         """Whether it has run with no random draws and no buffers, so that a new one is the same."""
@@ -158,14 +178,16 @@ class Sample:
         self.metrics: Metrics = {}
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
+        self._shares = shares
         self._called = False
         self._draws: TorchState | None = None
 
     def __call__(self, params: Tensors, hyper: Tensors) -> Any:
         first, before = not self._called, None if self._called else torch_state()
+        self._shares = self._shares or self.level.shares(self._batches)
         with replaying(self._draws) if self._draws else contextlib.nullcontext():
             values, metrics, buffers = self.level.evaluate(
-                params, hyper, self._buffers, self._batches
+                params, hyper, self._buffers, self._batches, self._shares
             )
         if first:
             self._called, self.buffers_after = True, buffers

@@ -52,8 +52,8 @@ class OuterLoss:
         finite = data.has_several("outer") and data["outer"].can_start_again
         return finite and not self._binding.problem.tasks
 
-    def on_whole_data(self) -> OuterGradient:
-        if not self.has_whole:
+    def on_whole_data(self, insist: bool = False) -> OuterGradient:
+        if not (self.has_whole and (insist or self._binding.data.measure("outer"))):
             return self.on_next_batch()
         batches, self.was_whole = Pass(self._binding.data["outer"]), True
         seen: list[dict[str, float]] = []

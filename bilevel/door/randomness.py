@@ -42,14 +42,6 @@ def replaying(state: TorchState) -> Iterator[None]:
         set_torch_state(outside)
 
 
-def own_generator(data: object) -> torch.Generator | None:
-    """The generator that a loader or its sampler was given, if any."""
-    sampler = getattr(getattr(data, "batch_sampler", None), "sampler", None)
-    owners = (data, getattr(data, "sampler", None), sampler)
-    generators = (getattr(owner, "generator", None) for owner in owners)
-    return next((g for g in generators if isinstance(g, torch.Generator)), None)
-
-
 class RandomStream:
     """A private continuation of the torch, NumPy and Python global generators."""
 

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from bilevel.door.loading.sizes import Outline, Scale
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
@@ -35,6 +36,21 @@ def share(tensors: Tensors) -> list[Tensor]:
 
 def total(tensor: Tensor) -> Tensor:
     return _Total.apply(tensor)
+
+
+def from_every_rank(own: list[Any]) -> tuple[list[Any], slice]:
+    """All the ranks' lists as one, and where this rank's lies in it."""
+    lists: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(lists, own)
+    start = sum(map(len, lists[: dist.get_rank()]))
+    return [item for of_rank in lists for item in of_rank], slice(start, start + len(own))
+
+
+def weigh(scale: Scale, outlines: list[Outline], sharded: bool) -> tuple[list[int], int]:
+    """The examples in each of this rank's batches, and in those of all ranks together."""
+    outlines, own = from_every_rank(outlines) if sharded else (outlines, slice(None))
+    sizes = scale.sizes(outlines)
+    return sizes[own], sum(sizes)
 
 
 def count(own: int, device: torch.device) -> int:

@@ -29,16 +29,15 @@ class WholeSample:
         self._ticker, self._keep_buffers = ticker, keep_buffers
         self._draws: TorchState | None = None
         self._in_one_graph: Sample | None = None
-        self._examples = sum(batches.sizes)
-        if level.sharded:
-            self._examples = sharding.count(self._examples, level.params.tensors[0].device)
+        batches.sizes, examples = sharding.weigh(batches.scale, batches.outlines, level.sharded)
+        self._shares = [size / examples for size in batches.sizes]
 
     def __call__(self, params: Tensors, hyper: Tensors) -> Any:
         """The whole pass in one graph, as unrolling needs it."""
         if self._in_one_graph is None:
             batches: list[Any] = [(batch,) for batch in self._batches]
             keep = self._keep_buffers if self._draws is None else None
-            self._in_one_graph = Sample(self._level, batches, self._buffers, keep)
+            self._in_one_graph = Sample(self._level, batches, self._buffers, keep, self._shares)
         if self._draws is None:
             self._draws = torch_state()
             return self._in_one_graph(params, hyper)
@@ -52,9 +51,9 @@ class WholeSample:
         sums: list[Tensor | None] = []
         with replaying(self._draws):
             steps = self._ticker.follow(self._batches, task, len(self._batches))
-            for batch, size in zip(steps, self._batches.sizes, strict=True):
+            for batch, share in zip(steps, self._shares, strict=True):
                 sample = Sample(local, [(batch,)], buffers)
-                sums = _accumulate(sums, term(sample), size / self._examples)
+                sums = _accumulate(sums, term(sample), share)
                 buffers = sample.buffers_after
             after = torch_state()
         if first:

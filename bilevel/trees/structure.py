@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bilevel.trees.containers import tensors_in, with_tensors
 from bilevel.trees.replica import Replicator, refill, substitute
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
@@ -188,8 +189,8 @@ def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    tensors = {id(leaf): leaf for _, leaf in leaves(tree) if isinstance(leaf, Tensor)}
-    return substitute(tree, {key: function(tensor) for key, tensor in tensors.items()})
+    """A copy of `tree` in which every container and object keeps its type."""
+    return with_tensors(tree, {id(tensor): function(tensor) for tensor in tensors_in(tree)})
 
 
 def _children(container: Any, path: str) -> list[tuple[str, Any]]:

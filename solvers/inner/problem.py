@@ -19,7 +19,7 @@ Memory = dict[str, Tensor]
 class Minibatches:
     """The ways to reach inner data that comes in more than one batch."""
 
-    length: int | None
+    length: Callable[[], int | None]
     """The batches in a pass, if it can be repeated and their number is known."""
     whole: Callable[[], Objective] | None
     """The mean over a pass, if it can be repeated."""

@@ -100,7 +100,7 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
             return Amigo(), "the batches keep changing"
     if first_order and steps and steps <= FEW_STEPS and not problem.has_stand_in:
         return unrolled, f"{steps} inner steps are cheap to unroll and may not converge"
-    whole = bool(problem.data and problem.data.length and problem.carried is None)
+    whole = bool(problem.carried is None and problem.data and problem.data.length())
     budget = {"max_iter": PASSES} if whole and problem.stochastic else {}
     if not symmetric:
         solver = Gmres(warm_start=True, whole_data=whole, **budget)

@@ -91,7 +91,7 @@ class StochasticSolver(SecondOrder):
     def budget(self, problem: InnerProblem) -> int:
         if problem.carried is not None:
             return self.max_iter or self.steps_on_v(problem)
-        batches = (problem.data and problem.data.length) or 0
+        batches = (problem.data and problem.data.length()) or 0
         return self.max_iter or max(LONE_BATCHES, LONE_PASSES * batches)
 
     def start_walk(
