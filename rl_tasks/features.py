@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numba import njit
 from numpy.typing import NDArray
+
+from rl_tasks.jit import jit
 
 Array = NDArray[Any]
 
@@ -36,7 +37,7 @@ class Features(ABC):
         vars(self).update(state)
 
 
-@njit(cache=True)
+@jit()
 def fourier(observation: Array, low: Array, span: Array, out: Array) -> None:
     """cos(π c·s) for each c in {0, …, 3}ᵈ, by rotating earlier terms: 2d calls of sin and cos."""
     sines = np.empty_like(out)
@@ -50,7 +51,7 @@ def fourier(observation: Array, low: Array, span: Array, out: Array) -> None:
         filled *= 4
 
 
-@njit(cache=True)
+@jit()
 def tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
     """Five offset tilings of 4×4 tiles. The active tile of each is 1/5."""
     out[:] = 0.0
@@ -63,7 +64,7 @@ def tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
         out[16 * tiling + tile] = 0.2
 
 
-@njit(cache=True)
+@jit()
 def _each_row(tiled: bool, observations: Array, low: Array, span: Array, out: Array) -> None:
     for row in range(len(observations)):
         if tiled:

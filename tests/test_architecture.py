@@ -29,7 +29,7 @@ ROOMS = {
         "environments",
         "experience",
         "models policies features",
-        "task settings spaces",
+        "task settings spaces jit",
     ],
     "bilevel": [
         "__main__ commands",

@@ -6,18 +6,18 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
-from numba import njit
 
 from rl_tasks.environments.compiled import play_linear
 from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array, Basis, fourier
+from rl_tasks.jit import jit
 
 HEURISTICS = ("aligned", "misaligned")
 LIMIT = 500
 MAX_POSITION, MAX_ANGLE = 2.4, 12 * 2 * math.pi / 360
 
 
-@njit(cache=True)
+@jit()
 def _agreement(angle: float, previous_angle: float, action: int) -> float:
     push_right = 0.1 * angle + 0.5 * (angle - previous_angle) > 0
     return 5.0 if push_right == (action == 1) else -1.0
@@ -53,7 +53,7 @@ def features() -> Basis:
     return Basis([-2.4, -3.5, -0.2095, -3.5], [2.4, 3.5, 0.2095, 3.5])
 
 
-@njit(cache=True)
+@jit()
 def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[float, bool]:
     """One Euler step of the equations of Florian (2007), with Gymnasium's constants."""
     position, velocity, angle, spin, previous_angle = state
@@ -72,7 +72,7 @@ def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[
     return 1.0, abs(state[0]) > MAX_POSITION or abs(state[2]) > MAX_ANGLE
 
 
-@njit(cache=True)
+@jit()
 def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
     played = play_linear(_step, fourier, np.append(state, state[2]), chance, 2, policy)
     played[3][-1] = 0.0

@@ -7,6 +7,7 @@ from numba import njit
 
 from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array
+from rl_tasks.jit import jit
 
 
 # Numba cannot cache a function that takes functions, but it can cache one that inlines it.
@@ -48,7 +49,7 @@ def play_linear(
     )
 
 
-@njit(cache=True, fastmath=True)
+@jit(fastmath=True)
 def _best_action(weight: Array, bias: Array, features: Array, gumbel: Array) -> int:
     best, best_score = 0, -1e300
     for action in range(len(bias)):

@@ -4,11 +4,11 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from numba import njit
 
 from rl_tasks.environments.compiled import play_linear
 from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array, Basis, fourier
+from rl_tasks.jit import jit
 
 HEURISTICS = ("aligned", "misaligned", "partial")
 LIMIT = 50
@@ -18,7 +18,7 @@ NEAR_START = 0.8
 """The partial heuristic misleads where x + y is below this."""
 
 
-@njit(cache=True)
+@jit()
 def heuristics_at(x: float, y: float) -> tuple[float, float, float]:
     """What one sub-step that ends at (x, y) earns under each of `HEURISTICS`."""
     goal = (GOAL_LOW + GOAL_HIGH) / 2
@@ -30,7 +30,7 @@ def heuristics_at(x: float, y: float) -> tuple[float, float, float]:
     )
 
 
-@njit(cache=True)
+@jit()
 def _step(position: Array, action: int, chance: float, heuristics: Array) -> tuple[float, bool]:
     if chance < SLIP:
         action = int(4 * chance / SLIP)
@@ -80,7 +80,7 @@ def features() -> Basis:
     return Basis([0.0, 0.0], [1.0, 1.0])
 
 
-@njit(cache=True)
+@jit()
 def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
     played = play_linear(_step, fourier, state, chance, 3, policy)
     played[3][-1, 1] = 0.0

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from rl_tasks.features import Array
+from rl_tasks.jit import jit
 
 
 def discounted_returns(rewards: Tensor, discount: Tensor | float, continues: Tensor) -> Tensor:
@@ -48,7 +48,7 @@ class _Recurrence(torch.autograd.Function):
         return by_values, (earlier[:-1] * later[1:] * continues[:-1]).sum(), None, None
 
 
-@njit(cache=True)
+@jit()
 def _accumulate(values: Array, discount: float, continues: Array, adjoint: bool) -> Array:
     sums, carried = np.empty_like(values), 0.0  # carried in float64, whatever the input
     if adjoint:
