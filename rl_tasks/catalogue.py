@@ -17,13 +17,16 @@ def _from_info(key: str, observation: Any, action: Any, following: Any, info: An
     return info[key]
 
 
-def _small(module: ModuleType, heuristic: str, episodes: int, description: str) -> Entry:
+def _small(
+    module: ModuleType, heuristic: str, episodes: int, description: str, variant: str = ""
+) -> Entry:
+    key = heuristic + variant
     return Entry(
-        Task(module.make, partial(_from_info, heuristic), description=description),
+        Task(module.make, partial(_from_info, key), description=description),
         f"{module.__name__.rpartition('.')[2]}-{heuristic}",
         episodes,
         module.features,
-        partial(rollouts.compiled, module.play, module.HEURISTICS.index(heuristic), module.LIMIT),
+        partial(rollouts.compiled, module.play, module.HEURISTICS.index(key), module.LIMIT),
     )
 
 
@@ -63,6 +66,14 @@ def look_up(task: str | Task) -> Entry:
     if isinstance(task, Task):
         return Entry(task)
     raise unknown("task", task, TASKS, " For any other environment, pass an rl_tasks.Task.")
+
+
+def at_revision(entry: Entry, revision: int) -> Entry:
+    """In revision 1, MountainCar's heuristics read the velocity before the step."""
+    environment, _, heuristic = entry.name.partition("-")
+    if revision > 1 or environment != "mountaincar":
+        return entry
+    return _small(mountaincar, heuristic, entry.episodes, entry.task.description, "_before")
 
 
 def unknown(kind: str, given: object, names: Collection[str], advice: str = "") -> ConfigError:

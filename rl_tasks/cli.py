@@ -102,7 +102,8 @@ def _prepare(
     """The kind of job, its config and its folder."""
     _require_extra()
     from rl_tasks.catalogue import TASKS
-    from rl_tasks.experiment import TrainingConfig, TrainingJob, stored_learner
+    from rl_tasks.experiment import TrainingConfig, TrainingJob, stored_choices
+    from rl_tasks.presets import given_settings
 
     path, out, changes, flags = Path(task), options.out, options.changes, flags | options.flags
     source: Path | dict[str, Any] = {"task": task}
@@ -110,14 +111,12 @@ def _prepare(
         source, out = verbs.locate(path, out, suffix)
     config = verbs.load(TrainingJob, source, changes, flags)
     folder = out or Path("runs", f"{config.task.rpartition(':')[2]}-{config.method}{suffix}")
-    # What is resumed keeps its learner, unless the config names one.
-    if options.resume and (learner := stored_learner(folder)) not in (
-        None,
-        config.settings.learner,
-    ):
-        named = TrainingConfig.load(source).settings
-        if not (named and named.learner):
-            config = verbs.load(TrainingJob, source, changes, flags | {"settings.learner": learner})
+    # What is resumed keeps its learner and its revision, unless the config names others.
+    stored = stored_choices(folder) if options.resume else {}
+    if changed := [name for name in stored if stored[name] != getattr(config.settings, name)]:
+        named = given_settings(TrainingConfig.load(source).settings)
+        kept = {f"settings.{name}": stored[name] for name in changed if not named.get(name)}
+        config = verbs.load(TrainingJob, source, changes, flags | kept)
     return TrainingJob, config, folder
 
 

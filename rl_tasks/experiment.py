@@ -17,7 +17,7 @@ from rl_tasks.catalogue import TASKS
 from rl_tasks.models.trained import NeuralPolicy
 from rl_tasks.presets import given_settings, implied_learner
 from rl_tasks.run import Row, Run
-from rl_tasks.settings import OWN_SETTINGS, TrainingSettings
+from rl_tasks.settings import AS_FIRST_RELEASED, OWN_SETTINGS, TrainingSettings
 from rl_tasks.task import Task
 from rl_tasks.training import METHODS, Training
 
@@ -113,11 +113,14 @@ class TrainingConfig(Experiment):
         return self.model_copy(update={key: getattr(training, key) for key in keys})
 
     def identity(self) -> dict[str, Any]:
-        """A run of the replay learner is the same run, whether or not its config knew of PPO."""
+        """A run is the same run, whether or not its config knew of settings that it ignores."""
         identity = super().identity()
-        if identity.get("settings.learner") == "ppo":
-            return identity
-        unread = {f"settings.{name}" for name in ("learner", *OWN_SETTINGS["ppo"])}
+        unread = {k for k, v in AS_FIRST_RELEASED.items() if identity.get(f"settings.{k}") == v}
+        if not self.task.startswith("mountaincar"):  # the preset's part shows in other settings
+            unread.add("revision")
+        if identity.get("settings.learner") != "ppo":
+            unread |= {"learner", *OWN_SETTINGS["ppo"]}
+        unread = {f"settings.{name}" for name in unread}
         return {key: value for key, value in identity.items() if key not in unread}
 
 
@@ -129,10 +132,16 @@ class TrainingJob(Job):
     def __init__(self, config: TrainingConfig) -> None:
         self.training = config.start()
         self.learns_reward = config.method == "barfi"
+        # The paper cuts its series after five terms, and relies on that where the series diverges.
+        self._may_diverge = config.preset == "paper"
 
     @property
     def progress(self) -> int:
         return self.training.progress
+
+    @property
+    def diverged(self) -> bool:
+        return self.training.diverged and not self._may_diverge
 
     def advance(self) -> list[Row]:
         return self.training.advance()
@@ -165,12 +174,12 @@ class TrainingJob(Job):
         return learned
 
 
-def stored_learner(folder: Path) -> str | None:
-    """The learner of the run or study in a folder. Those from before PPO name none."""
-    if not (folder / CONFIG).exists():
-        return None
-    settings = TrainingConfig.load(folder / CONFIG).settings
-    return settings.learner or "replay" if settings else None
+def stored_choices(folder: Path) -> dict[str, Any]:
+    """The learner and revision of a folder's run or study. Those from before PPO name none."""
+    settings = TrainingConfig.load(folder / CONFIG).settings if (folder / CONFIG).exists() else None
+    if settings is None:
+        return {}
+    return {"learner": settings.learner or "replay", "revision": settings.revision}
 
 
 def saved_run(folder: Path) -> Run:

@@ -69,6 +69,12 @@ class Policy(nn.Module, ABC):
 
         return act
 
+    def randomise(self) -> None:
+        """Start a built-in network as PyTorch would, and not from zero output."""
+        for layer in self.network.modules():
+            if isinstance(layer, _Readout):
+                layer.reset_parameters()
+
     def layers(self) -> list[tuple[Array, Array]]:
         """Copies of the weight and bias of each layer of a built-in network."""
         return [
@@ -125,6 +131,7 @@ class Gaussian(Policy):
         low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
         # Gymnasium often writes "unbounded" as the largest float32.
         self.bounded = (np.abs(low) < 1e30) & (np.abs(high) < 1e30)
+        self.bounded &= (space.bounded_below & space.bounded_above).ravel()  # integers have no ∞
         low, high = np.where(self.bounded, low, -1), np.where(self.bounded, high, 1)
         self.middle, self.half_range = (high + low) / 2, (high - low) / 2
         log_std = torch.full((self.outputs,), math.log(std or 0.5), dtype=torch.float32)
@@ -136,8 +143,9 @@ class Gaussian(Policy):
     def for_env(self, action: Array) -> Array:
         action = (self.middle + self.half_range * action).reshape(self.space.shape)
         action = np.minimum(np.maximum(action, self.space.low), self.space.high)
-        whole = self.space.dtype.kind != "f"
-        return np.asarray(np.rint(action) if whole else action, self.space.dtype)
+        if self.space.dtype.kind != "f":  # as a float, the largest int64 is one too large
+            action = np.rint(np.minimum(action, np.nextafter(2.0**63, 0)))
+        return np.asarray(action, self.space.dtype)
 
     def _sampler(self) -> Callable[[Array, Array], Any]:
         std = self.log_std.exp().numpy(force=True)

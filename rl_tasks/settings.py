@@ -1,8 +1,16 @@
 """Every setting of a training run. The presets say where each task departs from these."""
 
-from typing import Annotated, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from bilevel import Settings
 
@@ -20,6 +28,8 @@ class TrainingSettings(Settings):
     """Multiplies every heuristic. At 0 there is none, and the learned reward is intrinsic."""
     discount: Annotated[float, Field(gt=0, lt=1)] = 0.99
     """The discount of primary returns, and where the learned discount starts."""
+    revision: Literal[1, 2] = 2
+    """Of the `paper` preset and of MountainCar's heuristics. A stored run keeps its own."""
 
     # PPO and BARFI
 
@@ -58,6 +68,9 @@ class TrainingSettings(Settings):
     """What is subtracted from returns: nothing, their running average, or a fitted value."""
     normalise_gradient: bool = False
     """Scale each policy gradient to unit norm."""
+    authors_details: bool = False
+    """Do as the authors' experiments do where the paper is silent: start from a random policy,
+    keep the warm-up's optimiser state, and so on. The page on BARFI lists them."""
 
     # BARFI on replay: the schedule
 
@@ -107,8 +120,8 @@ class TrainingSettings(Settings):
     scalars with that of r_p fixed at 1."""
     scale_rewards: bool = True
     """Measure each reward in units of its largest discounted return in the warm-up."""
-    trust_lr: NonNegativeFloat = 0.02
-    """The step size of the weights' constant terms."""
+    trust_lr: NonNegativeFloat | None = 0.02
+    """The step size of the weights' constant terms. With `None` it is `reward_lr`."""
     reward_lr: NonNegativeFloat = 0.005
     """The step size of the rest of the learned reward."""
     discount_lr: NonNegativeFloat = 0.002
@@ -127,8 +140,20 @@ class TrainingSettings(Settings):
     """REINFORCE's step size."""
     actor_critic_lr: PositiveFloat = 0.01
     """The actor's step size."""
+    reinforce_entropy: NonNegativeFloat = 0.0
+    """The weight of the policy's entropy under REINFORCE."""
+    actor_critic_entropy: NonNegativeFloat = 0.0
+    """The same under actor-critic."""
     trace_decay: Annotated[float, Field(ge=0, le=1)] = 0.9
     """The λ of the critic's λ-returns. At 0 they are one-step targets."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dated(cls, given: Any) -> Any:
+        """The first release stored every setting that it had, and `revision` was not one."""
+        first = OWN_SETTINGS["replay"] - AS_FIRST_RELEASED.keys()
+        is_whole = isinstance(given, Mapping) and first <= given.keys()
+        return {"revision": 1, **given} if is_whole else given
 
 
 # fmt: off
@@ -137,7 +162,7 @@ OWN_SETTINGS = {
         "envs", "rollout_steps", "epochs", "minibatches", "clip_range", "hidden", "evidence_gain",
     },
     "replay": {
-        "optimizer", "adam_decay", "baseline", "normalise_gradient",
+        "optimizer", "adam_decay", "baseline", "normalise_gradient", "authors_details",
         "warmup_episodes", "warmup_learning", "warmup_steps", "fresh_episodes", "buffer_episodes",
         "inner_steps", "batch_episodes", "curvature_episodes",
         "mean_entropy", "entropy_in_return", "l2", "clip_ratio", "max_log_ratio",
@@ -147,3 +172,11 @@ OWN_SETTINGS = {
 }
 # fmt: on
 """The settings of BARFI that only one learner reads. To give one is to ask for that learner."""
+
+AS_FIRST_RELEASED = {
+    "revision": 1,
+    "authors_details": False,
+    "reinforce_entropy": 0.0,
+    "actor_critic_entropy": 0.0,
+}
+"""The replay learner's later settings, at the values under which it does what it first did."""

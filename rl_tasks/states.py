@@ -14,7 +14,7 @@ def upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
             f"A state is what state_dict() returned, not a {type(state).__name__}. Read a file "
             "with torch.load(path, weights_only=True) first."
         )
-    version = state.get("version")
+    state, version = {"revision": 1, **state}, state.get("version")
     if version == 1:  # had only the replay learner, whose episodes are all whole
         rows = state.get("rows", ())
         counts = {"steps": sum(row["length"] for row in rows), "episodes_begun": 0}

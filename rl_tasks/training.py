@@ -10,7 +10,7 @@ import numpy as np
 import bilevel
 from bilevel import ConfigError
 from rl_tasks import presets
-from rl_tasks.catalogue import look_up, unknown
+from rl_tasks.catalogue import at_revision, look_up, unknown
 from rl_tasks.courses.base import Course
 from rl_tasks.courses.ppo import PPO_METHODS, PpoCourse
 from rl_tasks.courses.replay import BASELINES, ReplayCourse
@@ -75,6 +75,11 @@ class Training:
         return len(self._rows) if self.steps is None else self._course.budget.steps
 
     @property
+    def diverged(self) -> bool:
+        """Whether BARFI's solver diverged in the latest outer step."""
+        return self._course.diverged
+
+    @property
     def problem(self) -> bilevel.Problem:
         """BARFI's problem at the current policy and reward. Using it does not disturb the run."""
         if self._method != "barfi":
@@ -111,6 +116,7 @@ class Training:
             "version": STATE_VERSION,
             **self._identity,
             "learner_name": self.settings.learner,
+            "revision": self.settings.revision,
             "heuristics": list(self._entry.task.heuristics),
             "rows": [dict(row) for row in self._rows],
             "steps": self._course.budget.steps,
@@ -122,7 +128,8 @@ class Training:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Continue from the state of a run with the same arguments, but for the budget.
 
-        If the arguments leave the learner open, the run takes the one that wrote the state.
+        If the arguments leave the learner open, the run takes the one that wrote the state. It
+        always takes the state's `revision`.
         """
         state, before = upgraded(state), dict(vars(self))
         learner = self._required_learner or state.get("learner_name")
@@ -155,11 +162,13 @@ class Training:
     def _identity(self) -> dict[str, Any]:
         return {"task": self._entry.name, "method": self._method}
 
-    def _start(self, learner: str) -> None:
+    def _start(self, learner: str, **stored: Any) -> None:
         entry, method, preset = self._entry, self._method, self._preset
         env = entry.task.make_env()
         try:
-            self.settings = presets.settings_for(entry, env, method, learner, preset, self._given)
+            given = self._given | stored
+            self.settings = presets.settings_for(entry, env, method, learner, preset, given)
+            entry = at_revision(entry, self.settings.revision)
             self.solver = None
             if method == "barfi":
                 self.solver = presets.solver_for(entry, preset, self.settings, self._solver)
@@ -175,7 +184,7 @@ class Training:
 
     def _load(self, state: Mapping[str, Any]) -> None:
         """Into a new course, so that a state that does not fit spoils nothing."""
-        self._start(state["learner_name"])
+        self._start(state["learner_name"], revision=state["revision"])
         self._rows, budget = [dict(row) for row in state["rows"]], self._course.budget
         budget.steps, budget.begun = state["steps"], state["episodes_begun"]
         budget.episodes = len(self._rows)

@@ -80,12 +80,48 @@ def test_the_training_state_of_a_users_task_keeps_its_learner():
         (bilevel_command, "run", "auto-run-v1", "--set=steps=6", "outer_loss"),
         (barfi_command, "train", "barfi-own-run-v1", "--episodes=15", "return"),
         (barfi_command, "train", "barfi-paper-run-v1", "--episodes=15", "learned_return"),
+        (barfi_command, "train", "barfi-paper-car-run-v1", "--episodes=6", "learned_return"),
         (barfi_command, "train", "barfi-ppo-run-v1", "--steps=200", "return"),
     ],
 )
 def test_a_run_folder_continues(resume, command, verb, folder, longer, column):
     rows = read_csv(resume(command, verb, folder, longer) / "metrics.csv")
     assert [row[column] for row in rows] == pytest.approx(CONTINUED[folder], rel=1e-3)
+
+
+CAR = {"warmup_episodes": 2, "fresh_episodes": 1, "buffer_episodes": 2}
+
+
+def test_a_paper_run_keeps_its_revision_when_its_command_is_given_again(tmp_path):
+    folder = shutil.copytree(FIXTURES / "barfi-paper-car-run-v1", tmp_path / "run")
+    flags = [f"--set=settings.{name}={value}" for name, value in CAR.items()]
+    flags += ["--set=preset=paper", f"--out={folder}", "--resume"]
+    for episodes in (4, 6):  # the second follows a save in today's format
+        with pytest.raises(SystemExit, match="0"):
+            barfi_command(["train", "mountaincar-aligned", f"--episodes={episodes}", *flags])
+    found = [row["learned_return"] for row in read_csv(folder / "metrics.csv")]
+    assert found == pytest.approx(CONTINUED["barfi-paper-car-run-v1"], rel=1e-3)
+
+
+def test_a_paper_state_keeps_its_rules_and_its_task():
+    saved = torch.load(FIXTURES / "barfi-paper-car-run-v1/checkpoint.pt", weights_only=True)
+    state = saved["states"][0]
+    for episodes in (4, 6):
+        training = rl_tasks.Training(
+            "mountaincar-aligned", "barfi", None, 0, episodes, "paper", CAR
+        )
+        training.load_state_dict(state)
+        found = [row["learned_return"] for row in finish(training).history]
+        state = training.state_dict()
+    assert found == pytest.approx(CONTINUED["barfi-paper-car-run-v1"], rel=1e-3)
+
+
+def test_a_paper_baseline_gains_no_entropy_term():
+    name = "paper-baseline-state-v1.pt"
+    training = rl_tasks.Training("cartpole-aligned", "reinforce-naive", episodes=9, preset="paper")
+    training.load_state_dict(torch.load(FIXTURES / name, weights_only=True))
+    bias = finish(training).policy.network.bias
+    assert bias.tolist() == pytest.approx(CONTINUED[name], rel=1e-4)
 
 
 @pytest.mark.parametrize(

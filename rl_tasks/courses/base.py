@@ -60,6 +60,11 @@ class Course(ABC):
 
     budget: Budget
 
+    @property
+    def diverged(self) -> bool:
+        """Whether a solver diverged in the latest outer step."""
+        return False
+
     @abstractmethod
     def advance(self) -> Finished: ...
 

@@ -55,7 +55,13 @@ class ReplayCourse(Course):
             else:
                 mix, critic = BASELINES[method]
                 lr = settings.actor_critic_lr if critic else settings.reinforce_lr
-                self.learner = PolicyGradient(collector, settings, rng, mix, lr, critic)
+                entropy = settings.actor_critic_entropy if critic else settings.reinforce_entropy
+                self.learner = PolicyGradient(collector, settings, rng, mix, lr, entropy, critic)
+
+    @property
+    def diverged(self) -> bool:
+        trainer = self.learner.trainer if isinstance(self.learner, Barfi) else None
+        return bool(trainer and trainer.history and trainer.history[-1].report.status == "diverged")
 
     def advance(self) -> Finished:
         budget, finished = self.budget, []

@@ -5,20 +5,26 @@ from typing import Any
 
 import gymnasium
 from gymnasium.utils import RecordConstructorArgs
-from numba import njit
 
 from rl_tasks.environments.compiled import play_linear
 from rl_tasks.experience.rollouts import Played
 from rl_tasks.features import Array, Basis, tiles
+from rl_tasks.jit import jit
 
-HEURISTICS = ("aligned", "partial")
+HEURISTICS = ("aligned", "partial", "aligned_before", "partial_before")
+"""Of the velocity after the step, then of that before it, which revision 1 of the tasks pays."""
 LIMIT = 2000
 LEFT_WALL, RIGHT_WALL, GOAL, MAX_SPEED = -1.2, 0.6, 0.5, 0.07
 
 
-@njit(cache=True)
-def _heuristics(velocity: float, action: int) -> tuple[float, float]:
-    return 1.0 if velocity * (action - 1) > 0 else -1.0, 10 * abs(velocity)
+@jit()
+def _heuristics(before: float, after: float, action: int) -> tuple[float, float, float, float]:
+    return (
+        1.0 if after * (action - 1) > 0 else -1.0,
+        10 * abs(after),
+        1.0 if before * (action - 1) > 0 else -1.0,
+        10 * abs(before),
+    )
 
 
 class _Sparse(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -34,8 +40,9 @@ class _Sparse(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     def step(self, action: int) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, _, terminated, truncated, info = self.env.step(action)
-        values = (0.0, 0.0) if terminated or truncated else _heuristics(self.velocity, int(action))
-        self.velocity = float(observation[1])
+        before, self.velocity = self.velocity, float(observation[1])
+        last = terminated or truncated
+        values = (0.0,) * 4 if last else _heuristics(before, self.velocity, int(action))
         info = {**info, **dict(zip(HEURISTICS, values, strict=True))}
         return observation, float(terminated), terminated, truncated, info
 
@@ -48,22 +55,23 @@ def features() -> Basis:
     return Basis([LEFT_WALL, -MAX_SPEED], [RIGHT_WALL, MAX_SPEED], tiled=True)
 
 
-@njit(cache=True)
+@jit()
 def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[float, bool]:
     position, velocity = state
-    heuristics[0], heuristics[1] = _heuristics(velocity, action)
     velocity += 0.001 * (action - 1) - 0.0025 * math.cos(3 * position)
     velocity = min(max(velocity, -MAX_SPEED), MAX_SPEED)
     position = min(max(position + velocity, LEFT_WALL), RIGHT_WALL)
     if position == LEFT_WALL:
         velocity = max(velocity, 0.0)
+    for index, value in enumerate(_heuristics(state[1], velocity, action)):
+        heuristics[index] = value
     state[0], state[1] = position, velocity
     arrived = position >= GOAL and velocity >= 0
     return 1.0 if arrived else 0.0, arrived
 
 
-@njit(cache=True)
+@jit()
 def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
-    played = play_linear(_step, tiles, state, chance, 2, policy)
+    played = play_linear(_step, tiles, state, chance, 4, policy)
     played[3][-1] = 0.0
     return played

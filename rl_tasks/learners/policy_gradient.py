@@ -45,11 +45,14 @@ class PolicyGradient:
         rng: np.random.Generator,
         shaping: Shaping,
         lr: float,
+        entropy: float,
         critic: bool = False,
     ) -> None:
         self.collector, self.settings, self.rng = collector, settings, rng
-        self.shaping, self.critic = shaping, critic
+        self.shaping, self.entropy, self.critic = shaping, entropy, critic
         self.policy = collector.new_policy()
+        if settings.authors_details:
+            self.policy.randomise()
         options = optimizer_settings(settings, lr)
         kinds = {"adam": torch.optim.Adam, "rmsprop": torch.optim.RMSprop, "sgd": torch.optim.SGD}
         self.optimizer = kinds[options.pop("name")](self.policy.parameters(), **options)
@@ -72,7 +75,12 @@ class PolicyGradient:
         advantages = self._advantages(episodes, batch)
         self.optimizer.zero_grad()
         with torch.enable_grad():
-            (-batch.weight * (self.policy(batch)[0] @ advantages)).backward()
+            log_prob, entropy = self.policy(batch)
+            gain = log_prob @ advantages
+            if self.entropy:
+                entropy = entropy / batch.fill if self.settings.mean_entropy else entropy
+                gain = gain + self.entropy * entropy
+            (-batch.weight * gain).backward()
         gradients = [value.grad for value in self.policy.parameters() if value.grad is not None]
         norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
         if not norm.isfinite():

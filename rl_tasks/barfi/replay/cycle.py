@@ -1,6 +1,7 @@
 """The paper's algorithm: a warm-up, then one outer step for every few fresh episodes."""
 
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class Barfi:
         if self.trainer is None:
             self._warm_up()
         else:
-            self.trainer.step()  # Nᵢ policy updates, δ fresh episodes, one update of r_φ and γ_φ
+            self._outer_step(self.trainer)
             parts.alignment = self.trainer.hyper
             parts.replay.add(self._fresh)
             parts.baselines.fit(self._fresh, parts.alignment)
@@ -44,19 +45,33 @@ class Barfi:
         beliefs = self.alignment.describe(parts.collector, self._fresh)
         return list(zip(self._fresh, beliefs, strict=True))
 
+    def _outer_step(self, trainer: bilevel.Trainer) -> None:
+        """Nᵢ policy updates, δ fresh episodes, and one update of r_φ and γ_φ."""
+        settings = self.parts.settings
+        if trainer.history or settings.warmup_steps or not settings.authors_details:
+            trainer.step()
+            return
+        # The authors update the random reward once before the policy has learned from it.
+        first = self._new_trainer(inner_steps=0)
+        first.load_state_dict(trainer.state_dict())
+        first.step()
+        trainer.load_state_dict(first.state_dict())
+
     def _warm_up(self) -> None:
         """The first N₀ episodes fill the buffer, and give features and rewards their scales."""
         parts, settings, played = self.parts, self.parts.settings, self.parts.replay.episodes
         self._fresh_count = min(self._fresh_count, settings.warmup_episodes - len(played))
         played += self._play(self.policy)
         if settings.warmup_learning:
-            parts.warmup.learn(self._fresh)
+            parts.warmup.learn(played[-2:] if settings.authors_details else self._fresh)
         if len(played) >= settings.warmup_episodes:
             parts.collector.fit_features(played)
             if settings.scale_rewards:
                 batch = parts.collector.batch(played)
                 parts.scales.measure(batch, settings.discount, parts.alignment)
             parts.probation.calls_for_restart(played)
+            if settings.authors_details:
+                parts.replay.add([])  # their buffer has its capacity from the start
             self._start(self.policy)
 
     def _start(self, policy: Policy) -> None:
@@ -66,8 +81,17 @@ class Barfi:
             parts.alignment.reward.start_from(parts.probation.trust if trust == "auto" else trust)
         parts.baselines.forget()
         parts.baselines.fit(parts.replay.episodes, parts.alignment)
-        self.trainer = new_trainer(parts, policy, self.solver, self._play)
+        parts.warmup.policy.load_state_dict(policy.state_dict())
+        self.trainer = self._new_trainer()
         self.trainer.fit_inner(parts.settings.warmup_steps)
+
+    def _new_trainer(self, **changes: Any) -> bilevel.Trainer:
+        """It starts from the warm-up's policy and, as the authors' does, its optimiser's state."""
+        parts = self.parts
+        if parts.settings.authors_details:
+            changes["inner_optimizer"] = parts.warmup.optimizer
+        problem = new_problem(parts, parts.warmup.policy, parts.rng, self._play)
+        return new_trainer(parts, replace(problem, **changes), self.solver)
 
     def _play(self, policy: Policy) -> list[Episode]:
         self._fresh = self.parts.collector.play(policy, self._fresh_count, self.parts.rng)
@@ -99,5 +123,5 @@ class Barfi:
         self.parts.load_state_dict(state)
         self.trainer = None
         if state["trainer"] is not None:
-            self.trainer = new_trainer(self.parts, self.policy, self.solver, self._play)
+            self.trainer = self._new_trainer()
             self.trainer.load_state_dict(state["trainer"])

@@ -25,7 +25,8 @@ class Parts:
         self.collector, self.settings, self.rng = collector, settings, rng
         size, task = collector.features.size, collector.task
         self.alignment = Alignment(size, len(task.heuristics), settings, task.reward)
-        self.warmup = PolicyGradient(collector, settings, rng, naive, settings.policy_lr)
+        entropy = settings.entropy if settings.authors_details else 0.0
+        self.warmup = PolicyGradient(collector, settings, rng, naive, settings.policy_lr, entropy)
         self.replay = Replay(settings.buffer_episodes)
         self.baselines = Baselines(collector, settings)
         self.scales = Scales()

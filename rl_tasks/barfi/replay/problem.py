@@ -35,7 +35,8 @@ def new_problem(
         return batch
 
     def outer_batch(policy: Policy) -> Batch:
-        return parts.scales.in_primary_units(parts.baselines.outer_batch(play(policy)))
+        earlier = parts.replay.episodes[-1:] if settings.authors_details else []
+        return parts.scales.in_primary_units(parts.baselines.outer_batch(earlier + play(policy)))
 
     return bilevel.Problem(
         inner=objectives.inner_update if settings.entropy_in_return else objectives.inner,
@@ -52,17 +53,17 @@ def new_problem(
     )
 
 
-def new_trainer(parts: Parts, policy: Policy, solver: Any, play: Play) -> bilevel.Trainer:
+def new_trainer(parts: Parts, problem: bilevel.Problem, solver: Any) -> bilevel.Trainer:
     settings = parts.settings
     rates = {"discount_logit": settings.discount_lr} if settings.discount_lr else {}
-    if isinstance(parts.alignment.reward, Blend):
+    if isinstance(parts.alignment.reward, Blend) and settings.trust_lr is not None:
         rates["reward.level"] = settings.trust_lr
 
     def to_unit_scale(step: bilevel.Hypergradient) -> dict[str, Tensor]:
         return parts.scales.unit_hypergradient(step, count=len(trainer.history) + 1)
 
     trainer = bilevel.Trainer(
-        new_problem(parts, policy, parts.rng, play),
+        problem,
         solver,
         {"name": settings.optimizer, "lr": settings.reward_lr},
         group_lr=rates,

@@ -44,14 +44,33 @@ def test_the_fast_mountaincar_matches_gymnasium_at_the_wall_and_the_goal():
     while not terminated:
         action = 2 if observation[1] >= 0 else 0
         observation, reward, terminated, *_ = env.step(action)
-        assert mountaincar._step(state, action, 0.0, np.zeros(2)) == (reward, terminated)
+        assert mountaincar._step(state, action, 0.0, np.zeros(4)) == (reward, terminated)
         np.testing.assert_allclose(state, observation, atol=1e-6)
         seen.append(state[0])
     assert (min(seen), reward) == (mountaincar.LEFT_WALL, 1)
 
 
-def test_gridworld_is_a_registered_gymnasium_environment():
-    check_env(gymnasium.make("rl_tasks/GridWorld-v0").unwrapped, skip_render_check=True)
+@pytest.mark.filterwarnings("ignore:.*WARN")
+@pytest.mark.parametrize(
+    "name", [name for name in rl_tasks.TASKS if name.endswith(("-aligned", "1x"))]
+)
+def test_a_task_passes_gymnasiums_checks_and_its_spec_makes_it_again(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # MuJoCo leaves a log
+    env = rl_tasks.TASKS[name].make_env()
+    check_env(env, skip_render_check=True)
+    action, steps = env.action_space.sample(), []
+    for each in (env, env.spec.make()):
+        each.reset(seed=0)
+        steps.append(each.step(action))
+    np.testing.assert_equal(*steps)
+
+
+def test_mountaincars_heuristics_read_the_velocity_after_the_step():
+    env = mountaincar.make()
+    env.reset(seed=0)
+    observation, *_, info = env.step(2)
+    assert (info["aligned"], info["partial"]) == (1, pytest.approx(10 * observation[1]))
+    assert (info["aligned_before"], info["partial_before"]) == (-1, 0)
 
 
 def gridworld_step(position, action):

@@ -1,6 +1,6 @@
 """`paper` holds the published method and settings, and `default` the best that we found.
 
-Both go by environment and not by heuristic, except where the paper's own settings do not.
+`default` goes by environment and not by heuristic.
 """
 
 import warnings
@@ -14,6 +14,7 @@ from bilevel import BilevelWarning, ConfigError
 from rl_tasks.catalogue import unknown
 from rl_tasks.courses.ppo import PPO_METHODS
 from rl_tasks.experience.entry import Entry
+from rl_tasks.presets import paper
 from rl_tasks.settings import OWN_SETTINGS, TrainingSettings
 from rl_tasks.task import AnyEnv, spaces_of
 
@@ -101,49 +102,6 @@ _ON_FISHER: Values = {"max_iter": 4, "damping": 0.1}
 _DAMPING = {"cartpole": 10.0, "halfcheetah": 1e5}
 """Negative advantages make the inner Hessian indefinite. This outweighs them."""
 
-_PAPER_METHOD: Values = {
-    "optimizer": "rmsprop",
-    "adam_decay": 0.999,
-    "baseline": "none",
-    "warmup_learning": True,
-    "inner_steps": 15,
-    "batch_episodes": 1,
-    "curvature_episodes": 15,
-    "mean_entropy": True,
-    "clip_ratio": False,
-    "reward_heads": "random",
-    "initial_trust": 1.0,
-    "scale_rewards": False,
-    "normalise_hypergradient": False,
-    "trace_decay": 0.0,
-}
-# fmt: off
-_PAPER_COLUMNS =        ("gridworld", "cartpole", "mountaincar", "halfcheetah")
-_PAPER_TABLE = {
-    "policy_lr":        (1e-3,        1e-3,       0.015625,      7.5e-5),
-    "reward_lr":        (5e-3,        1e-3,       0.0625,        2.5e-3),
-    "discount_lr":      (5e-3,        5e-3,       0.0625,        0.0),
-    "entropy":          (0.25,        1.0,        0.0,           0.0),
-    "reward_penalty":   (0.0625,      0.0,        0.0,           0.0625),
-    "discount_penalty": (4.0,         4.0,        0.25,          0.0),
-    "buffer_episodes":  (1000,        10_000,     50,            50),
-    "warmup_episodes":  (150,         150,        50,            30),
-    "reinforce_lr":     (1e-3,        1e-3,       0.125,         5e-4),
-    "actor_critic_lr":  (1e-3,        5e-4,       0.03125,       2.5e-4),
-}
-# fmt: on
-_PAPER_EXCEPTIONS: dict[str, Values] = {
-    "cartpole-misaligned": {"entropy": 0.25},
-    "mountaincar-aligned": {"policy_lr": 0.0625, "entropy": 0.25},
-    "mountaincar-partial": {"buffer_episodes": 10},
-    "halfcheetah": {
-        "optimizer": "adam",
-        "baseline": "average",
-        "normalise_gradient": True,
-        "reward_heads": "scalar",
-    },
-}
-
 
 def given_settings(changes: Mapping[str, Any] | TrainingSettings | None) -> Values:
     if not isinstance(changes, Mapping | TrainingSettings | None):
@@ -185,7 +143,9 @@ def default_learner(entry: Entry) -> str:
 def settings_for(
     entry: Entry, env: AnyEnv, method: str, learner: str, preset: str, given: Values
 ) -> TrainingSettings:
-    replay = _paper(entry) if preset == "paper" else _default(entry, env)
+    replay = _default(entry, env)
+    if preset == "paper":
+        replay = paper.settings(entry, given.get("revision"))
     # PPO keeps the replay learner's values too, so that one config serves every method.
     values = {"replay": replay, "ppo": replay | _PPO}
     other = "ppo" if learner == "replay" else "replay"
@@ -218,7 +178,7 @@ def solver_for(entry: Entry, preset: str, settings: TrainingSettings, solver: An
     damping = _DAMPING.get(entry.environment, 1.0)
     values: Values = {"max_iter": 5, "damping": damping, "step": 0.3 / damping}
     if preset == "paper" and resolved.name == "neumann":
-        values = {"max_iter": 5, "step": 1e-3 if entry.environment == "mountaincar" else 5e-4}
+        values = paper.neumann(entry, settings.revision)
     if settings.learner == "ppo":
         values = _ON_FISHER
     known = {key: value for key, value in values.items() if key in type(resolved).model_fields}
@@ -231,15 +191,3 @@ def _default(entry: Entry, env: AnyEnv) -> Values:
     discrete = isinstance(spaces_of(env)[0], Discrete)
     values = _OWN["one-hot features" if discrete else "random features"]
     return values if entry.task.policy is None else values | _OWN["own network"]
-
-
-def _paper(entry: Entry) -> Values:
-    if entry.environment not in _PAPER_COLUMNS:
-        raise ConfigError(
-            'preset: "paper" has settings for the built-in tasks only. Use preset="default".'
-        )
-    column = _PAPER_COLUMNS.index(entry.environment)
-    values: Values = {name: row[column] for name, row in _PAPER_TABLE.items()}
-    values |= {"trust_lr": values["reward_lr"], "warmup_steps": values["warmup_episodes"]}
-    exceptions = _PAPER_EXCEPTIONS.get(entry.name) or _PAPER_EXCEPTIONS.get(entry.environment, {})
-    return _PAPER_METHOD | values | exceptions

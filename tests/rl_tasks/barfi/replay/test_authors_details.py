@@ -1,0 +1,76 @@
+"""The `paper` preset does what the authors' experiments do where the paper is silent."""
+
+import tomllib
+from pathlib import Path
+
+import pytest
+import torch
+
+import rl_tasks
+from tests.rl_tasks.toys import finish
+
+pytestmark = pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
+
+SWEEPS = sorted((Path(__file__).parents[4] / "configs/paper").glob("*.toml"))
+
+
+def paper(task, episodes, method="barfi", **settings):
+    return rl_tasks.Training(task, method, None, 1000, episodes, "paper", settings)
+
+
+def weights(training):
+    return training.result().policy.network.weight.detach()
+
+
+def test_the_aligned_mountaincar_is_solved():
+    assert finish(paper("mountaincar-aligned", 150)).returns[-50:].mean() > 0.95
+
+
+@pytest.mark.parametrize("method", ["barfi", "reinforce-naive"])
+def test_the_policy_starts_as_a_random_linear_layer(method):
+    assert weights(paper("cartpole-aligned", 1, method)).abs().max() == pytest.approx(1 / 16, 0.05)
+
+
+def test_the_outer_batch_has_four_episodes_and_divides_by_the_limit_plus_one():
+    training = paper("gridworld-aligned", 6, warmup_episodes=6, warmup_steps=1)
+    finish(training)
+    batch = training.problem.outer_data(training.problem.params)
+    assert ((~batch.continues).sum(), batch.weight) == (4, 1 / (4 * 51))
+
+
+def test_rmsprop_does_not_start_again_after_the_warm_up():
+    before, after = (
+        paper("cartpole-aligned", 60, warmup_episodes=60, warmup_steps=steps, policy_lr=0.001)
+        for steps in (0, 1)
+    )
+    finish(before), finish(after)
+    # A new RMSprop's first step moves every entry by ten times its rate.
+    assert 0 < (weights(after) - weights(before)).abs().median() < 0.0099
+
+
+def test_with_no_extra_steps_the_reward_is_updated_before_the_policy():
+    training = paper("mountaincar-partial", 9, warmup_episodes=3)
+    first, start = training.advance(), weights(training)
+    assert training.advance()[0]["discount"] != first[0]["discount"]
+    assert weights(training).equal(start)
+    training.advance()
+    assert not weights(training).equal(start)
+
+
+@pytest.mark.parametrize("family", ["reinforce", "actor-critic"])
+def test_a_baselines_entropy_term_keeps_its_policy_undecided(family):
+    key, spreads = f"{family.replace('-', '_')}_entropy", []
+    for entropy in (0, 1000):
+        training = paper("cartpole-misaligned", 30, f"{family}-naive", **{key: entropy})
+        network = finish(training).policy.network
+        spreads.append(torch.diff(network.weight, dim=0).norm())
+    assert spreads[1] < spreads[0]
+
+
+@pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.stem)
+def test_the_preset_is_a_point_of_the_authors_sweep(path):
+    config = tomllib.loads(path.read_text())
+    training = rl_tasks.Training(config["task"], preset="paper")
+    for key, choices in config["tune"]["space"].items():
+        table, name = key.split(".")
+        assert getattr(getattr(training, table), name) in choices, key
