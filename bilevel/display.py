@@ -64,7 +64,7 @@ def _logged(unit: str, total: int, last: int, lines: int) -> Show:
 
 
 class Ticker:
-    """Plain lines about the passes of one solve, ever further apart. They suit a log and a bar."""
+    """Plain lines about one long solve, ever further apart. They suit a log and a bar."""
 
     def __init__(self) -> None:
         self._started, self._due, self._passes = time.monotonic(), LONG, 0
@@ -72,7 +72,13 @@ class Ticker:
     def follow(self, batches: Iterable[Any], task: str, length: int) -> Iterator[Any]:
         self._passes += 1
         for number, batch in enumerate(batches, 1):
-            if (seconds := time.monotonic() - self._started) >= self._due and not _hidden.get():
-                notify(f"pass {self._passes} ({task}), batch {number}/{length}, {seconds:.0f} s")
-                self._due = seconds + min(seconds, 60)
+            self._tick(f"pass {self._passes} ({task}), batch {number}/{length}")
             yield batch
+
+    def step(self, task: str, done: int, total: int) -> None:
+        self._tick(f"{task}, step {done}/{total}")
+
+    def _tick(self, place: str) -> None:
+        if (seconds := time.monotonic() - self._started) >= self._due and not _hidden.get():
+            notify(f"{place}, {seconds:.0f} s")
+            self._due = seconds + min(seconds, 60)

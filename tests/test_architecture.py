@@ -48,7 +48,7 @@ ROOMS = {
     ],
     "solvers": [
         "methods",
-        "stochastic",
+        "stochastic unrolling",
         "linear",
         "implicit registry",
         "base outer",

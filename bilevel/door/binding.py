@@ -11,6 +11,7 @@ from bilevel.door import sharding
 from bilevel.door.batches import Batch
 from bilevel.door.inner_data import InnerData
 from bilevel.door.level import Buffers, Level, Sample
+from bilevel.door.recording import record
 from bilevel.door.sources import Sources
 from bilevel.door.state import State
 from bilevel.problem import Problem, inner_optimizer, require_problem
@@ -96,6 +97,8 @@ class Binding:
             moments=state.moments if problem.inner_start is None else self._first_moments,
             data=data.minibatches(),
             has_stand_in=problem.curvature_loss is not None,
+            record=lambda: record(data),
+            progress=data.ticker.step,
         )
 
     def next_outer_batch(self, state: State) -> Batch:

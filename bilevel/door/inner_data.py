@@ -1,5 +1,6 @@
 """The inner level on each kind of batch that one outer step may ask for."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from bilevel.display import Ticker
-from bilevel.door.batches import Batch
+from bilevel.door.batches import Batch, Batches
 from bilevel.door.level import Buffers, Level, Sample
 from bilevel.door.passes import Pass
 from bilevel.door.sources import Sources
@@ -34,28 +35,58 @@ class InnerData:
         fixed: bool,
         trains: bool,
     ) -> None:
-        self._level, self._stand_in, self._layout = level, stand_in, layout
+        self.level, self._stand_in, self._layout = level, stand_in, layout
         self._sources, self._state, self._current_params = sources, state, current_params
         self._fixed, self._trains = fixed, trains
         """If fixed, every step is on the same data: a whole pass, or the one batch."""
-        self._ticker = Ticker()
+        self.ticker = Ticker()
         self._last: tuple[Sample, Objective] | None = None
         self._whole_objective: Objective | None = None
-        self._batch: Batch | None = None
+        self.stream = sources["inner"]
+        self.batch: Batch = ()
+        """That of the latest step."""
         sources.latest_tasks = None
 
     def next_objective(self, params: Tensor) -> Objective:
-        if self._fixed and self._sources.has_several("inner") and not self._level.tasks:
+        if self._fixed and self._sources.has_several("inner") and not self.level.tasks:
             self._whole_objective = self._on_pass(self._inner_pass, self._trains)
             return self._whole_objective
-        same = self._sources["inner"].is_constant or self._fixed
-        if self._last and same and self._last[0].is_pure:
+        if self._last and self.has_one_batch and self._last[0].is_pure:
             return self._last[1]
-        if self._batch is None or not same:
-            self._batch = self._draw("inner", params)
-            self._sources.latest_tasks = self._batch if self._level.tasks else None
-        self._last = self._on_batch(self._batch, self._trains)
+        if not (self._last and self.has_one_batch):
+            self.batch = self.stream.draw(lambda: self._current_params(self._state, params))
+            self._sources.latest_tasks = self.batch if self.level.tasks else None
+        self._last = self._on_batch(self.batch, self._trains)
         return self._last[1]
+
+    @property
+    def has_one_batch(self) -> bool:
+        """Whether only the first step draws from the stream, if any does."""
+        return self.stream.is_constant or self._fixed
+
+    @property
+    def can_draw_again(self) -> bool:
+        """As far as is known. A stream of unknown length may go on where it was left."""
+        likely = self.stream.can_start_again and self.stream.length is not None
+        return self.level.known.get("can_draw_again", likely)
+
+    @can_draw_again.setter
+    def can_draw_again(self, found: bool) -> None:
+        self.level.known["can_draw_again"] = found
+
+    @property
+    def buffers(self) -> Buffers:
+        return self._state.buffers
+
+    @buffers.setter
+    def buffers(self, buffers: Buffers) -> None:
+        self._state.buffers = buffers
+
+    def fork(self, stream: Batches) -> "InnerData":
+        """One whose steps draw from `stream`, and leave these buffers alone."""
+        fork = copy.copy(self)
+        fork.stream, fork._state = stream, self._state.copy()
+        return fork
 
     def curvature_objective(self, params: Tensor) -> Objective:
         return self._on_batch(self._draw("curvature", params))[1]
@@ -63,7 +94,7 @@ class InnerData:
     def minibatches(self) -> Minibatches | None:
         sources, inner = self._sources, self._sources["inner"]
         source, name = sources["solver"], "curvature" if self._has_curvature_data else "inner"
-        if self._level.tasks or not (
+        if self.level.tasks or not (
             sources.has_several("inner") or sources.has_several("curvature")
         ):
             return None
@@ -100,7 +131,7 @@ class InnerData:
         self, batch: Batch, train: bool = False, source: str = "inner"
     ) -> tuple[Sample, Objective]:
         buffers = self._state.buffers
-        sample = Sample(self._level, [batch], buffers, self._keep if train else None)
+        sample = Sample(self.level, [batch], buffers, self._keep if train else None)
         objective = _objective(sample, self._layout)
         objective.examples = functools.partial(self._sources.examples, source, batch)
         if self._stand_in:
@@ -111,14 +142,14 @@ class InnerData:
         buffers, layout = self._state.buffers, self._layout
 
         def streamed(level: Level, keep: Callable[[Buffers], None] | None) -> Streamed:
-            whole = WholeSample(level, batches, buffers, self._ticker, keep)
+            whole = WholeSample(level, batches, buffers, self.ticker, keep)
 
             def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
                 return whole.mean(lambda sample: term(_objective(sample, layout)), task)
 
             return Streamed(whole, layout, level.kind, mean=mean)
 
-        objective = streamed(self._level, self._keep if train else None)
+        objective = streamed(self.level, self._keep if train else None)
         if self._stand_in:
             objective.stand_in = streamed(self._stand_in, None)
         return objective

@@ -9,6 +9,7 @@ from torch import Tensor
 from solvers.derivatives.objective import InnerKind, Objective
 from solvers.inner.optimizers import FirstOrder, Moments, Optimizer
 from solvers.inner.plan import Plan
+from solvers.inner.recording import Progress, Recording
 from solvers.vectors import Layout, Tensors
 
 Memory = dict[str, Tensor]
@@ -65,6 +66,9 @@ class InnerProblem:
     """The solver's memory, if outer steps follow one another."""
     restarts: bool = False
     """Whether each of those steps goes back to the first params."""
+    record: Callable[[], Recording] | None = None
+    """Takes over from `next_objective`, for steps to be replayed. `None` if that never changes."""
+    progress: Progress = lambda task, done, total: None
 
     @property
     def has_symmetric_curvature(self) -> bool:

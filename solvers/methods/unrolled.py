@@ -4,38 +4,39 @@ import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
-from pydantic import PositiveInt
+from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
-from solvers.base import INNER_TOLERANCE, Memory, Pullback, Solver
+from solvers.base import Memory, Pullback, Solver
 from solvers.derivatives.autodiff import vjp
-from solvers.derivatives.objective import Objective
-from solvers.errors import ProblemError
-from solvers.inner.descent import MAX_STEPS, Descent, Iterate, solve_inner, with_first_order
-from solvers.inner.optimizers import FirstOrder, Sgd
+from solvers.inner.descent import Descent, Iterate, solve_inner
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.inner.settling import descent_at
 from solvers.linear import negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
-from solvers.vectors import Gradients, add, norm
+from solvers.unrolling.path import descent_of, has_own_steps, verdict
+from solvers.unrolling.replay import Replay
+from solvers.unrolling.reverse import Adjoint
+from solvers.vectors import add, norm
 
-_EXPLOSION = 1e4
-
-
-@dataclass(frozen=True)
-class _Segment:
-    """Consecutive steps. Without an `end` their graph was dropped, and must be built again."""
-
-    start: Iterate
-    objectives: list[Objective]
-    end: Iterate | None
+_FIRST_ORDER = (
+    "First order: second derivatives were left out, so hyper acts only through the starting "
+    "point, the optimiser's settings and the outer loss."
+)
+_UNFAITHFUL = (
+    "Replaying the steps did not repeat them, so this is not quite the gradient of the run that "
+    "was made. Let the inner loss draw only from torch's global generator and keep no state "
+    "of its own, call torch.use_deterministic_algorithms(True), or use unrolled without checkpoint."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Unroll(InnerSolution):
-    descent: Descent
-    segments: list[_Segment]
+    differentiated: range = range(0)
+    graph: tuple[Iterate, Iterate] | None = None
+    """The two ends of one graph of all those steps."""
+    replay: Replay | None = None
     at_saddle: bool = False
 
 
@@ -43,8 +44,8 @@ class _Unroll(InnerSolution):
 class Unrolled(Solver):
     """Differentiate the inner optimiser's steps: exact for those steps, converged or not.
 
-    The only solver that sees a starting point or a learning rate that depends on hyper. Memory
-    grows with the number of steps unless `truncate` or `checkpoint` is set.
+    Unlike the implicit solvers, it sees a starting point or a learning rate that depends on hyper.
+    Memory grows with the number of steps unless `truncate` or `checkpoint` is set.
     """
 
     takes_inner_steps: ClassVar[bool] = True
@@ -55,111 +56,78 @@ class Unrolled(Solver):
     first_order: bool = False
     """Treat each inner gradient as a constant, as first-order MAML does."""
     checkpoint: bool = False
-    """Recompute √steps steps at a time. The gradient is the same, and memory grows as √steps."""
+    """Hold one step's graph and 3·log₂(steps) optimiser states, and replay the steps between
+    them. The gradient is the same."""
+    memory_mb: PositiveFloat | None = None
+    """Checkpoint, with this many megabytes for states and batches. Less means more replaying.
+    One step's graph comes on top."""
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
-        if problem.steps == 0 and problem.path_depends_on_hyper:
-            descent = Descent(problem, Sgd())
-            return _Unroll(**vars(solve_inner(problem)), descent=descent, segments=[])
-        if problem.steps == 0 or not (
-            problem.optimizer or problem.stochastic or problem.path_depends_on_hyper
-        ):
-            solved = solve_inner(problem)
-            settling, at_saddle = descent_at(solved)
-            unroll = self._unroll(settling, checkpoint=True)
-            return replace(unroll, steps=solved.steps, moments=solved.moments, at_saddle=at_saddle)
-        problem = problem if problem.optimizer else with_first_order(problem)
-        return self._unroll(problem, self.checkpoint)
+        if has_own_steps(problem):
+            return self._unroll(problem, self.checkpoint or self.memory_mb is not None)
+        solved = solve_inner(problem)
+        if problem.path_depends_on_hyper:
+            return _Unroll(**vars(solved))
+        settling, at_saddle = descent_at(solved)
+        unroll = self._unroll(replace(settling, record=None), checkpoint=True)
+        return replace(unroll, steps=solved.steps, moments=solved.moments, at_saddle=at_saddle)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         assert isinstance(solution, _Unroll)
-        problem, segments = solution.problem, solution.segments
-        grad: Gradients = [None] * len(problem.hyper)
-        adjoints: dict[str, Tensor | None] = {"params": cotangent}
-        for segment in reversed(segments):
-            before, after = segment.start.vectors(), self._end(solution.descent, segment).vectors()
-            inputs = [*before.values(), *problem.hyper]
-            pulled = vjp(list(after.values()), inputs, [adjoints.get(name) for name in after])
-            adjoints = dict(zip(before, pulled, strict=False))
-            grad = add(grad, pulled[len(before) :])
-
-        at_start = adjoints["params"]
-        skipped = segments[0].start.steps if segments else 0
-        if not skipped:
+        problem, steps, replay = solution.problem, solution.differentiated, solution.replay
+        adjoint = Adjoint(problem.hyper, {"params": cotangent}, [None] * len(problem.hyper))
+        if solution.graph:
+            adjoint.pull_through(*solution.graph)
+        faithful = replay is None or adjoint.pull_through_replay(replay, self._order)
+        grad, at_start = adjoint.by_hyper, adjoint.by_state["params"]
+        if not steps.start:
             grad = add(grad, vjp([problem.start], problem.hyper, [at_start]))
+
         gradient, used, _ = solution.objective.gradient(solution.params, problem.hyper)
         leftover = 0.0 if at_start is None else norm(at_start if used is None else at_start * used)
         residual = leftover / (norm(cotangent) or 1.0)
-        count = sum(len(segment.objectives) for segment in segments)
-        status, message = self._verdict(count, skipped, residual)
+        status, message = verdict(len(steps), residual, truncated=steps.start > 0)
+        if self.first_order or not faithful:
+            status, message = Status.APPROXIMATE, _FIRST_ORDER if faithful else _UNFAITHFUL
         if solution.at_saddle:
             status, message = Status.NEGATIVE_CURVATURE, negative_curvature("before unrolling")
-        hvps = 0 if self.first_order else count
-        return Pullback(grad, self.name, status, message, count, hvps, residual, gradient)
+        hvps = 0 if self.first_order else len(steps)
+        found = Pullback(grad, self.name, status, message, len(steps), hvps, residual, gradient)
+        return replace(found, warning=self._overspent(replay) if faithful else _UNFAITHFUL)
 
     def _unroll(self, problem: InnerProblem, checkpoint: bool) -> _Unroll:
-        if not isinstance(problem.optimizer, FirstOrder):
-            raise ProblemError(
-                "unrolled cannot differentiate through lbfgs or your own function. Set "
-                'inner_optimizer to sgd, adam, adamw or rmsprop, or use solver="cg".'
-            )
-        descent = Descent(problem, problem.optimizer)
+        # The report needs only the last batch, so none is drawn for the curvature.
+        descent = descent_of(replace(problem, curvature_objective=None), self.name)
         at = Iterate(problem.start.detach(), problem.moments)
         if self.truncate:
             last = (problem.steps or math.inf) - self.truncate
             while at.steps < last and not descent.finished(at):
                 at = descent.step(at, descent.draw(at.params))
+                problem.progress("training", at.steps, descent.budget)
             # Where a tolerance ended those steps, the differentiated ones come on top.
-            descent = Descent(
-                replace(problem, steps=problem.steps or at.steps + self.truncate), problem.optimizer
-            )
+            steps = problem.steps or at.steps + self.truncate
+            descent = Descent(replace(descent.problem, steps=steps), descent.optimizer)
 
-        length = math.isqrt(problem.steps or MAX_STEPS) if checkpoint else math.inf
-        segments: list[_Segment] = []
+        if checkpoint:
+            replay = Replay(descent, self.memory_mb)
+            solved = replay.descent.solution(replay.run(at))
+            return _Unroll(**vars(solved), differentiated=replay.steps, replay=replay)
+        at = start = at.as_leaves()._replace(gradient=None)
         while not descent.finished(at):
-            start = at.as_leaves()
-            objectives: list[Objective] = []
-            at = at if checkpoint else start
-            while len(objectives) < length and not descent.finished(at):
-                objectives.append(descent.draw(at.params))
-                order = 0 if checkpoint else self._order
-                at = descent.step(at, objectives[-1], order)
-            segments.append(_Segment(start, objectives, None if checkpoint else at))
-        # The report needs only the last batch, so none is drawn for the curvature.
-        descent.problem = replace(descent.problem, curvature_objective=None)
-        return _Unroll(**vars(descent.solution(at)), descent=descent, segments=segments)
+            at = descent.step(at, descent.draw(at.params), self._order)
+            problem.progress("training", at.steps, descent.budget)
+        solved, span = descent.solution(at), range(start.steps, at.steps)
+        return _Unroll(**vars(solved), differentiated=span, graph=(start, at))
 
     @property
     def _order(self) -> int:
         return 1 if self.first_order else 2
 
-    def _end(self, descent: Descent, segment: _Segment) -> Iterate:
-        if segment.end is not None:
-            return segment.end
-        at = segment.start
-        for objective in segment.objectives:
-            at = descent.step(at, objective, self._order)
-        return at
-
-    def _verdict(self, count: int, skipped: int, residual: float) -> tuple[Status, str]:
-        if self.first_order:
-            return Status.APPROXIMATE, (
-                "First order: second derivatives were left out, so hyper acts only through the "
-                "starting point, the learning rate and the outer loss."
-            )
-        if residual > _EXPLOSION:
-            return Status.DIVERGED, (
-                f"The gradient grew {residual:.0e}-fold on its way back through {count} steps, so "
-                "it says little about any step of useful size. Lower the inner learning rate, set "
-                'truncate, or use solver="cg".'
-            )
-        if residual <= INNER_TOLERANCE:
-            return Status.CONVERGED, f"Differentiated {count} steps, enough to forget their start."
-        if skipped:
-            return Status.APPROXIMATE, (
-                f"Truncated to the last {count} steps, with {residual:.2g} of the outer gradient "
-                "left over. Raise truncate for a more exact gradient."
-            )
-        return Status.MAX_ITER, (
-            f"Exact for the budget of {count} steps, whose result still depends on their start."
+    def _overspent(self, replay: Replay | None) -> str:
+        kept = replay.recording.kept_bytes / 1e6 if replay else 0
+        if self.memory_mb is None or kept <= self.memory_mb:
+            return ""
+        return (
+            f"The inner batches cannot be drawn again, so all {kept:.3g} MB of them were kept, "
+            'beyond memory_mb. Give a list or a DataLoader of known length, or use "forward".'
         )

@@ -104,7 +104,7 @@ def test_checkpointing_gives_the_same_gradient_with_shuffled_batches_and_dropout
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", lambda params, hyper: params])
 def test_refuses_an_optimizer_that_it_cannot_see_into(optimizer):
-    with pytest.raises(bilevel.ProblemError, match="sgd, adam, adamw or rmsprop"):
+    with pytest.raises(bilevel.ProblemError, match="a first-order optimiser"):
         bilevel.hypergradient(quadratic(inner_optimizer=optimizer), "unrolled")
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of a run of optimiser steps, forwards and backwards."""

@@ -1,0 +1,47 @@
+"""What the solvers that differentiate the steps share: which steps, and what to say of them."""
+
+from solvers.base import INNER_TOLERANCE
+from solvers.errors import ProblemError
+from solvers.inner.descent import Descent, with_first_order
+from solvers.inner.optimizers import FirstOrder
+from solvers.inner.problem import InnerProblem
+from solvers.report import Status
+
+_EXPLOSION = 1e4
+
+
+def has_own_steps(problem: InnerProblem) -> bool:
+    """Whether the user's steps matter, and not only the solution that they lead to."""
+    return problem.steps != 0 and bool(
+        problem.optimizer or problem.stochastic or problem.path_depends_on_hyper
+    )
+
+
+def descent_of(problem: InnerProblem, solver: str) -> Descent:
+    problem = problem if problem.optimizer else with_first_order(problem)
+    if not isinstance(problem.optimizer, FirstOrder):
+        raise ProblemError(
+            f"{solver} cannot differentiate through lbfgs or your own function. Set "
+            'inner_optimizer to a first-order optimiser, such as sgd or adam, or use solver="cg".'
+        )
+    return Descent(problem, problem.optimizer)
+
+
+def verdict(count: int, residual: float, truncated: bool = False) -> tuple[Status, str]:
+    """`residual` is how much of a change at the first step is left at the last."""
+    if residual > _EXPLOSION:
+        return Status.DIVERGED, (
+            f"The gradient grew {residual:.0e}-fold on its way through {count} steps, so it says "
+            "little about any step of useful size. Lower the inner learning rate, set unrolled's "
+            'truncate, or use solver="cg".'
+        )
+    if residual <= INNER_TOLERANCE:
+        return Status.CONVERGED, f"Differentiated {count} steps, enough to forget their start."
+    if truncated:
+        return Status.APPROXIMATE, (
+            f"Truncated to the last {count} steps, with {residual:.2g} of the outer gradient "
+            "left over. Raise truncate for a more exact gradient."
+        )
+    return Status.MAX_ITER, (
+        f"Exact for the budget of {count} steps, whose result still depends on their start."
+    )

@@ -1,0 +1,113 @@
+"""A run that keeps a few of its states, and gives its steps back last first by replaying."""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from solvers.derivatives.objective import Objective
+from solvers.errors import ConfigError
+from solvers.inner.descent import Descent, Iterate
+from solvers.inner.recording import Recording
+from solvers.unrolling.schedule import default_slots, stops
+from solvers.vectors import norm
+
+_MARK_BYTES = 40_000
+"""Mostly the states of the global random generators."""
+
+
+class _Kept(NamedTuple):
+    """A step with its batch, so that the data is sought only to replay the steps after it."""
+
+    at: Iterate
+    objective: Objective
+    mark_after: Any
+
+
+class Replay:
+    def __init__(self, descent: Descent, memory_mb: float | None) -> None:
+        problem = descent.problem
+        self.recording = problem.record() if problem.record else Recording(problem.next_objective)
+        recorded = replace(problem, next_objective=self.recording.next_objective)
+        self.descent = Descent(recorded, descent.optimizer)
+        self._memory_mb, self._slots = memory_mb, 1
+        self._stretch = 0
+        """The most steps in a row whose batches may be held while they are reversed."""
+        self._kept: list[_Kept] = []
+        self._slopes, self._steepest = array("d"), 0.0
+        self.steps = range(0)
+
+    def run(self, at: Iterate) -> Iterate:
+        """Take the steps for the first time."""
+        descent, first, keep = self.descent, at.steps, {at.steps}
+        while not descent.finished(at):
+            objective = descent.draw(at.params)
+            before, at = at, descent.step(at, objective)
+            if before.steps == first:
+                self._slots, self._stretch = self._share_memory(at, descent.budget - first)
+                keep |= stops(first, descent.budget, self._slots)
+            if before.steps in keep:
+                self._keep(before, objective)
+            self._slopes.append(_slope(at))
+            descent.problem.progress("training", at.steps, descent.budget)
+        self.steps, self._steepest = range(first, at.steps), max(self._slopes, default=0.0)
+        return at
+
+    def backwards(self) -> Iterator[tuple[Iterate, Objective]]:
+        """Each step's start and objective. Iterate within `recording.replaying()`."""
+        # Its own descent, as the first one's last objective is the solution's.
+        descent = Descent(self.descent.problem, self.descent.optimizer)
+        for step in reversed(self.steps):
+            at, objective, mark = self._kept[-1]
+            if at.steps < step:
+                yield self._replay(descent, at, objective, mark, step)
+                continue
+            if len(self._kept) > 1:  # the first stays, for another pull-back
+                self._kept.pop()
+            yield at, objective
+
+    def repeated(self, after: Iterate) -> bool:
+        """Whether a replayed step met the gradient of the first time, but for rounding."""
+        first_time = self._slopes[after.steps - 1 - self.steps.start]
+        return abs(_slope(after) - first_time) <= 0.05 * first_time + 1e-3 * self._steepest
+
+    def _replay(
+        self, descent: Descent, at: Iterate, objective: Objective, mark: Any, step: int
+    ) -> tuple[Iterate, Objective]:
+        keep = stops(at.steps, step + 1, self._slots - len(self._kept) + 1)
+        self.recording.seek(mark, hold=step - at.steps <= self._stretch)
+        while at.steps < step:
+            before, at = at, descent.step(at, objective)
+            if before.steps in keep:
+                self._keep(before, objective)
+            objective = descent.draw(at.params)
+        return at, objective
+
+    def _keep(self, at: Iterate, objective: Objective) -> None:
+        self._kept.append(_Kept(at._replace(gradient=None), objective, self.recording.mark()))
+
+    def _share_memory(self, at: Iterate, steps: int) -> tuple[int, int]:
+        """How many states to keep, and how many steps' batches to hold."""
+        recording, stretch = self.recording, 0
+        if self._memory_mb is None:
+            return default_slots(steps), steps // 5 if recording.seeks_slowly else 0
+        memory, batch = int(self._memory_mb * 1e6), recording.drawn_bytes()
+        slot = sum(tensor.nbytes for tensor in (at.params, *at.moments.values())) + _MARK_BYTES
+        if 0 < batch * steps <= memory // 2 and memory // 2 >= 2 * slot:
+            memory = recording.allowance = memory // 2
+        else:
+            slot, recording.allowance = slot + batch, 0
+            if recording.seeks_slowly and memory // 2 >= 2 * slot:
+                memory //= 2
+                stretch = memory // batch
+        if memory < 2 * slot:
+            raise ConfigError(
+                f"memory_mb: {self._memory_mb:g} MB does not hold two states of this run, each "
+                f"of {slot / 1e6:.3g} MB. Raise it, or leave it out."
+            )
+        return min(memory // slot, steps), stretch
+
+
+def _slope(after: Iterate) -> float:
+    assert after.gradient is not None
+    return norm(after.gradient.detach())
