@@ -10,11 +10,12 @@ from torch import Tensor
 from solvers.base import Memory, Pullback, Solver
 from solvers.errors import NoOutputsError, SecondDerivativeError
 from solvers.implicit import SecondOrder
-from solvers.inner.descent import SAMPLED_STEPS, with_first_order
+from solvers.inner.descent import MAX_STEPS, SAMPLED_STEPS, with_first_order
 from solvers.inner.optimizers import FirstOrder
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.methods.amigo import Amigo
 from solvers.methods.cg import ConjugateGradient
+from solvers.methods.forward import Forward
 from solvers.methods.gmres import Gmres
 from solvers.methods.neumann import Neumann
 from solvers.methods.penalty import Penalty
@@ -24,13 +25,22 @@ from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
 from solvers.report import Status
 from solvers.stochastic.solver import StochasticSolver
+from solvers.unrolling.path import has_own_steps
+from solvers.unrolling.schedule import default_slots
+from solvers.unrolling.tangents import NoForwardModeError
 
 FEW_STEPS = 20
+LONG_RUN = 1000
+FEW_ENTRIES = 4
+"""Of hyper, for forward mode."""
+SMALL_MODEL, LARGE_MODEL = 10**4, 10**7
+"""In entries of params."""
 PASSES = 100
 """The most iterations of a solve on the whole data, when the inner steps were on batches."""
 
 _SAFER = {1: {"curvature": "gauss_newton", "damping": "auto"}, 2: {"damping": "auto"}}
 """What negative curvature turns a solver into. The second is for a loss with no marked outputs."""
+_AFRESH = "each inner solve starts afresh, and may not converge"
 _WHY_SAFER = ", and the Hessian was indefinite"
 
 
@@ -56,6 +66,9 @@ class Auto(Solver):
         if level := int((problem.carried or {}).get("caution", 0)):
             solver, reason = solver.model_copy(update=_SAFER[level]), reason + _WHY_SAFER
         try:
+            found = solver.solve_inner(problem)
+        except NoForwardModeError:
+            solver, reason = Unrolled(checkpoint=True), "the inner loss has no forward mode"
             found = solver.solve_inner(problem)
         except SecondDerivativeError as error:
             solver, reason = _without_second_derivatives(problem, error)
@@ -87,19 +100,18 @@ class Auto(Solver):
 def _choose(problem: InnerProblem) -> tuple[Solver, str]:
     steps, first_order = problem.steps, isinstance(problem.optimizer, FirstOrder)
     can_unroll = first_order or problem.optimizer is None
-    unrolled = Unrolled(checkpoint=steps is None or steps > 5 * FEW_STEPS)
     symmetric = problem.has_symmetric_curvature
     if problem.path_depends_on_hyper and can_unroll:
-        return unrolled, "hyper may shape the start or the learning rate"
+        return _through_the_steps(problem, "hyper may shape the start or the optimiser")
     if problem.stochastic and problem.carried is not None and not _has_first_rules(problem):
         if problem.restarts and can_unroll and steps != 0:
-            return unrolled, "each inner solve starts afresh, and may not converge"
+            return _through_the_steps(problem, _AFRESH)
         if symmetric and can_unroll and steps != 0 and problem.curvature_objective is None:
             return Soba(), "the batches keep changing"
         if symmetric and problem.data and not problem.data.can_run_dry:
             return Amigo(), "the batches keep changing"
     if first_order and steps and steps <= FEW_STEPS and not problem.has_stand_in:
-        return unrolled, f"{steps} inner steps are cheap to unroll and may not converge"
+        return Unrolled(), f"{steps} inner steps are cheap to unroll and may not converge"
     whole = bool(problem.carried is None and problem.data and problem.data.length())
     budget = {"max_iter": PASSES} if whole and problem.stochastic else {}
     if not symmetric:
@@ -109,6 +121,21 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
         return Neumann(max_iter=20), "the curvature of one batch is noisy"
     reason = "the inner data can be gone through whole" if whole else "the inner loss is fixed"
     return ConjugateGradient(warm_start=True, whole_data=whole, **budget), reason
+
+
+def _through_the_steps(problem: InnerProblem, reason: str) -> tuple[Solver, str]:
+    """Reverse mode is the quicker, so forward mode is for where its memory would not stay low."""
+    steps, size = problem.steps or MAX_STEPS, len(problem.start)
+    if steps <= (5 * FEW_STEPS if size < SMALL_MODEL else FEW_STEPS):
+        return Unrolled(), reason
+    few = sum(part.numel() for part in problem.hyper) <= FEW_ENTRIES
+    if few and has_own_steps(problem) and not _has_first_rules(problem):
+        is_long = (problem.steps or 0) > LONG_RUN
+        if is_long and problem.record and not problem.record().can_draw_again:
+            return Forward(), f"{reason}, and unrolled would have to keep every batch"
+        if size > LARGE_MODEL and default_slots(steps) > 4 * FEW_ENTRIES:
+            return Forward(), f"{reason}, and unrolled's states would take gigabytes"
+    return Unrolled(checkpoint=True), reason
 
 
 def _has_first_rules(problem: InnerProblem) -> bool:

@@ -1,6 +1,8 @@
 """Run by each of two ranks: compare the gradient of uneven shards with that of the whole data."""
 
+import functools
 import json
+import random
 import sys
 from dataclasses import replace
 
@@ -8,6 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.utils.data import DataLoader
 
 import bilevel
 from tests.problems import randn, relative_error, sgd
@@ -78,5 +81,22 @@ for name in ("amigo", "soba", "saba"):
     errors[name] = relative_error(
         *(bilevel.optimize(replace(p, inner_steps=3), solver, 2).hyper for p in (parts, thirds))
     )
+
+
+def padded(padding, noise, rows):
+    return torch.stack(rows), padding.expand(len(rows), -1), noise.random()
+
+
+# Only one rank's batches outgrow the allowance. Then that rank's cannot be drawn again either.
+for repeats in (True, rank == 0):
+    rows = shard.inner_data[0]
+    noise = random.Random(0) if repeats else random.SystemRandom()
+    padding = torch.zeros([1, 100_000][rank])
+    loader = DataLoader(rows, 4, collate_fn=functools.partial(padded, padding, noise))
+    long = replace(shard, inner=lambda m, h, batch: inner(m, h, batch[0]), inner_data=loader)
+    expected = bilevel.hypergradient(long, "unrolled").grad
+    for solver in ({"name": "unrolled", "checkpoint": True}, "forward"):
+        found = bilevel.hypergradient(long, solver).grad
+        errors[f"{solver}, {repeats}"] = relative_error(found, expected)
 print(json.dumps(errors))
 dist.destroy_process_group()

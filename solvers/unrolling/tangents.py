@@ -1,0 +1,61 @@
+"""Carry derivatives of the optimiser's state along with it, one for each of a few directions."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from solvers.derivatives import second_order
+from solvers.derivatives.autodiff import graph_nodes, vjp
+from solvers.errors import ProblemError, SecondDerivativeError
+from solvers.vectors import Gradients, Tensors
+
+
+class NoForwardModeError(ProblemError):
+    """A step's Jacobian cannot be transposed by autograd."""
+
+
+class Tangent(NamedTuple):
+    """`None`, or no entry, stands for a part that does not move."""
+
+    state: dict[str, Tensor | None]
+    hyper: Gradients
+
+
+def along_each_entry(hyper: Tensors) -> list[Tangent]:
+    return [
+        Tangent({}, [unit.view_as(part) if part is other else None for other in hyper])
+        for part in hyper
+        for unit in torch.eye(part.numel(), dtype=part.dtype, device=part.device)
+    ]
+
+
+def push_forward(
+    before: dict[str, Tensor], after: dict[str, Tensor], hyper: Tensors, tangents: Sequence[Tangent]
+) -> list[Tangent]:
+    """From tangents of the leaves `before` and of hyper to those of `after`.
+
+    Jᵀu is linear in u, so its derivative by u is J. That needs only reverse mode, which many
+    layers, users' own functions and the sums over ranks have where they lack a forward mode.
+    """
+    outputs = list(after.values())
+    second_order.watch_custom_functions(graph_nodes(outputs))
+    seeds = [torch.ones_like(output, requires_grad=True) for output in outputs]
+    try:
+        pulled = vjp(outputs, [*before.values(), *hyper], seeds, create_graph=True)
+    except SecondDerivativeError as error:
+        raise NoForwardModeError(
+            f"forward must differentiate each backward pass once more than unrolled does, and "
+            f'cannot. {str(error).partition(". ")[0]}. Try solver="unrolled".'
+        ) from error
+
+    live = [index for index, part in enumerate(pulled) if part is not None]
+    reached = [part for part in pulled if part is not None]
+
+    def push(tangent: Tangent) -> Tangent:
+        moves = [*map(tangent.state.get, before), *tangent.hyper]
+        pushed = vjp(reached, seeds, [moves[index] for index in live])
+        return Tangent(dict(zip(after, pushed, strict=True)), tangent.hyper)
+
+    return [push(tangent) for tangent in tangents]
