@@ -75,7 +75,8 @@ class Auto(Solver):
             found = solver.solve_inner(problem)
         common = found.problem, found.params, found.moments, found.steps, found.objective
         # Where hyper sets the start, an outer batch belongs with the inner ones of its own task.
-        whole = problem.carried is None and not problem.path_depends_on_hyper
+        may_be_a_task = problem.start.requires_grad or problem.learning_rate is not None
+        whole = problem.carried is None and not may_be_a_task
         return _Delegated(*common, whole, solver=solver, reason=reason, solution=found)
 
     def outer_gradient(

@@ -104,7 +104,8 @@ def test_the_race_finds_the_start_that_meets_a_silent_primary_reward(sign, verdi
     assert f"'aux' {verdict}" in run.explain()
 
 
-@pytest.mark.parametrize("solver", bilevel.registered_solvers())
+# forward gives unrolled's gradient, at the cost of a pass for each of the reward's weights.
+@pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers().keys() - {"forward"}))
 def test_any_solver_finds_the_sign_of_a_heuristic(solver):
     task = Task(Signs, wrong, primary_reward=lambda *s: right(*s) + s[3]["noise"], max_steps=8)
     settings = {"initial_trust": 0.2, "hidden": 4, "epochs": 2, "discount": 0.1}
