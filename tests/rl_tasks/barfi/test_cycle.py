@@ -104,14 +104,13 @@ def test_the_race_finds_the_start_that_meets_a_silent_primary_reward(sign, verdi
     assert f"'aux' {verdict}" in run.explain()
 
 
-# forward gives unrolled's gradient, at the cost of a pass for each of the reward's weights.
-@pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers().keys() - {"forward"}))
+@pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers()))
 def test_any_solver_finds_the_sign_of_a_heuristic(solver):
     task = Task(Signs, wrong, primary_reward=lambda *s: right(*s) + s[3]["noise"], max_steps=8)
     settings = {"initial_trust": 0.2, "hidden": 4, "epochs": 2, "discount": 0.1}
-    if solver == "unrolled":  # whose hypergradient is noisier
-        settings |= {"hidden": 16, "rollout_steps": 128}
-    steps = 3000 if solver == "unrolled" else 640
+    steps = 640
+    if bilevel.registered_solvers()[solver].takes_inner_steps:  # its hypergradient is noisier
+        steps, settings = 3000, settings | {"hidden": 16, "rollout_steps": 128}
     run = rl_tasks.train(task, solver=solver, steps=steps, settings=settings)
     assert run.history[-1]["trust_aux"] < 0.1
 
