@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 from bilevel import display
 from bilevel.gradient import Hypergradient
+from bilevel.outer_update import OuterOptimizer
 from bilevel.problem import Problem
-from bilevel.recipes.recipe import AnyOptimizer
 from bilevel.snapshot import Record
 from bilevel.trainer import Callback, Trainer
 from solvers.errors import BilevelError, ConfigError
@@ -31,10 +31,10 @@ def optimize(
     problem: Problem,
     solver: SolverSpec = "auto",
     steps: int = 100,
-    optimizer: AnyOptimizer | None = None,
+    optimizer: OuterOptimizer | None = None,
     *,
     group_lr: Mapping[str, float] | None = None,
-    warm_start: bool = True,
+    warm_start: bool | Literal["auto"] = "auto",
     clip_grad_norm: float | None = None,
     project: Callable[[Any], Any] | None = None,
     transform_grad: Callable[[Hypergradient], Any] | None = None,

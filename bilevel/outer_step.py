@@ -61,10 +61,13 @@ class OuterStep:
         state.params, state.moments = self.solution.params, self.solution.moments
         self._inner_seconds = time.perf_counter() - started
 
-    def differentiate(self) -> Derivative:
+    def differentiate(self, whole_outer: bool = False) -> Derivative:
         """Draw the outer batch, and differentiate its loss by hyper."""
         started = time.perf_counter()
-        found = self.solver.outer_gradient(self.solution, self.outer, self.state.memory)
+        if whole_outer:
+            found = self.outer.on_whole_data()
+        else:
+            found = self.solver.outer_gradient(self.solution, self.outer, self.state.memory)
         started += self.outer.drawing_seconds
         derivative = self.pull_back(found.cotangent, found.direct, started)
         derivative.loss, derivative.metrics = found.loss, found.metrics

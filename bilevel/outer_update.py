@@ -10,14 +10,17 @@ from torch import Tensor
 
 from bilevel.door.binding import Binding
 from bilevel.door.state import State
+from bilevel.line_search import Reruns, downhill, search
 from bilevel.ranges import parts_holding
 from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
 from solvers.errors import ConfigError
-from solvers.inner.optimizers import Adam
+from solvers.inner.optimizers import LineSearch, Sgd, resolve_outer_optimizer
 from solvers.inner.rules import Moments, carries_gradient
 from solvers.settings import nearest
-from solvers.vectors import Gradients, Layout, Tensors, norm, require_finite
+from solvers.vectors import Gradients, Layout, Tensors, dot, norm, require_finite
+
+OuterOptimizer = AnyOptimizer | LineSearch
 
 
 class OuterUpdate:
@@ -26,12 +29,14 @@ class OuterUpdate:
     def __init__(
         self,
         binding: Binding,
-        optimizer: AnyOptimizer | None,
+        optimizer: OuterOptimizer,
         group_lr: Mapping[str, float],
         clip_grad_norm: float | None,
         project: Callable[[Any], Any] | None,
     ) -> None:
-        recipe = _outer_recipe(Adam(lr=0.05) if optimizer is None else optimizer, group_lr)
+        recipe, self._search = _read(optimizer, group_lr)
+        self.searches = self._search is not None
+        """Whether `apply` needs reruns."""
         if clip_grad_norm is not None and not (_is_size(clip_grad_norm) and clip_grad_norm > 0):
             raise ConfigError(f"clip_grad_norm must be above 0, not {clip_grad_norm!r}.")
         self._hyper, self._ranges = binding.hyper, binding.ranges
@@ -43,7 +48,14 @@ class OuterUpdate:
         self._lr = self._rates(group_lr) if group_lr else None
 
     @torch.no_grad()
-    def apply(self, state: State, gradients: Gradients, moments: Moments) -> tuple[Moments, float]:
+    def apply(
+        self,
+        state: State,
+        gradients: Gradients,
+        moments: Moments,
+        loss: float,
+        reruns: Reruns | None,
+    ) -> tuple[Moments, float]:
         """Replace `state.hyper`. Return the optimiser's new state and the gradient's norm."""
         layout, ranges = self.layout, self._ranges
         free = layout.join(ranges.free(state.hyper))
@@ -51,12 +63,17 @@ class OuterUpdate:
         length = require_finite(norm(gradient), "The gradient to apply", "Check transform_grad.")
         if self._clip_grad_norm is not None and length > self._clip_grad_norm:
             gradient = gradient * (self._clip_grad_norm / length)
-        rule, used = self._optimizer.rule, layout.used(gradients)
-        free, moments, _ = self._plan.update(
-            rule, free, gradient, moments, used, state.hyper, self._lr
-        )
+        if reruns is None:
+            rule, used = self._optimizer.rule, layout.used(gradients)
+            free, moments, _ = self._plan.update(
+                rule, free, gradient, moments, used, state.hyper, self._lr
+            )
+        else:
+            free, moments = self._searched(
+                free, gradient, moments, lambda at: reruns.loss(self._at(at, state)) - loss
+            )
 
-        pieces = self._projected(ranges.moved(state.hyper, layout.split(free)), state)
+        pieces = self._at(free, state)
         size = math.fsum(map(norm, (*pieces, *filter(carries_gradient, moments.values()))))
         remedy = "Lower the outer learning rate, set clip_grad_norm, or check project."
         require_finite(size, "The updated hyper", remedy)
@@ -65,7 +82,25 @@ class OuterUpdate:
         state.hyper = [piece.detach().requires_grad_() for piece in pieces]
         return moments, length
 
-    def _projected(self, pieces: Tensors, state: State) -> Tensors:
+    def _searched(
+        self, free: Tensor, gradient: Tensor, moments: Moments, change: Callable[[Tensor], float]
+    ) -> tuple[Tensor, Moments]:
+        assert self._search is not None
+        rates = torch.full_like(free, self._search.lr) if self._lr is None else self._lr
+        move = rates * downhill(gradient * (rates > 0))
+        if not move.any():
+            return free, moments
+        best, following = search(
+            lambda length: change(free + length * move),
+            dot(gradient, move),
+            float(moments.get("length", 1.0)),
+            self._search.max_runs,
+        )
+        return free + best * move, {"length": torch.tensor(following, dtype=torch.double)}
+
+    def _at(self, free: Tensor, state: State) -> Tensors:
+        """Hyper at these free coordinates, projected."""
+        pieces = self._ranges.moved(state.hyper, self.layout.split(free))
         if self._project is None:
             return pieces
         given = self._hyper.build(pieces, [buffer.clone() for buffer in state.buffers.hyper])
@@ -90,9 +125,15 @@ class OuterUpdate:
         return torch.cat(entries).to(self.layout.device)
 
 
-def _outer_recipe(optimizer: AnyOptimizer, group_lr: Mapping[str, float]) -> Recipe:
+def _read(
+    optimizer: OuterOptimizer, group_lr: Mapping[str, float]
+) -> tuple[Recipe, LineSearch | None]:
+    """A line search has no state to read, and the rates of plain SGD."""
     if (recipe := as_recipe(optimizer)) is None:
-        return Recipe(optimizer)  # type: ignore[arg-type]
+        spec = resolve_outer_optimizer(optimizer)  # type: ignore[arg-type]
+        if isinstance(spec, LineSearch):
+            return Recipe(Sgd(lr=spec.lr)), spec
+        return Recipe(spec), None
     if group_lr:
         raise ConfigError(
             "group_lr would override the rates of a torch.optim object or a Recipe. Give the "
@@ -101,7 +142,7 @@ def _outer_recipe(optimizer: AnyOptimizer, group_lr: Mapping[str, float]) -> Rec
     if recipe.accumulate != 1:
         raise ConfigError("The outer optimizer cannot accumulate. Use larger outer batches.")
     recipe.warn_of_lost_scheduler()
-    return recipe
+    return recipe, None
 
 
 def _is_size(value: object) -> bool:

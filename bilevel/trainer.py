@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -14,14 +14,15 @@ from bilevel.door.binding import Binding
 from bilevel.door.randomness import RandomStream
 from bilevel.door.state import State
 from bilevel.gradient import Hypergradient
+from bilevel.line_search import Reruns
 from bilevel.outer_step import OuterStep, autograd_on, rehearse
-from bilevel.outer_update import OuterUpdate
+from bilevel.outer_update import OuterOptimizer, OuterUpdate
 from bilevel.problem import Problem
-from bilevel.recipes.recipe import AnyOptimizer
+from bilevel.recipes.recipe import as_recipe
 from bilevel.snapshot import Record, Snapshot
 from solvers.errors import BilevelWarning, ConfigError
 from solvers.inner.descent import solve_inner
-from solvers.inner.optimizers import Moments
+from solvers.inner.optimizers import Adam, Moments
 from solvers.registry import SolverSpec, resolve_solver
 
 Callback = Callable[["Trainer", Record], object]
@@ -36,12 +37,14 @@ class Trainer:
         problem: What to optimise. It is never changed.
         solver: A name, a mapping with `name`, or a settings object.
         optimizer: For hyper: sgd, adam, adamw, rmsprop or adagrad, by name, as a `torch.optim`
-            object over `problem.hyper` or in a `Recipe`. Adam at 0.05 if left out.
+            object over `problem.hyper` or in a `Recipe`. Or line_search. If left out, that is
+            taken for an inner recipe with `settings` that starts afresh, and else Adam at 0.05.
         group_lr: Learning rates for parts of hyper, by dotted name, as in `{"net.head": 0.1}`.
             The longest match wins.
         warm_start: Continue each inner solve, with its optimiser's state and schedule, from the
             last one. `unrolled` then sees only the latest steps. If false, each starts from
-            `problem.params`.
+            `problem.params`. `"auto"` is false under line_search and for a recipe with a scheduler
+            or `settings`, which describes one whole run.
         clip_grad_norm: Scale a longer hypergradient down to this norm.
         project: Gets hyper after each update, and returns it within its constraints or changes
             it in place.
@@ -56,10 +59,10 @@ class Trainer:
         self,
         problem: Problem,
         solver: SolverSpec = "auto",
-        optimizer: AnyOptimizer | None = None,
+        optimizer: OuterOptimizer | None = None,
         *,
         group_lr: Mapping[str, float] | None = None,
-        warm_start: bool = True,
+        warm_start: bool | Literal["auto"] = "auto",
         clip_grad_norm: float | None = None,
         project: Callable[[Any], Any] | None = None,
         transform_grad: Callable[[Hypergradient], Any] | None = None,
@@ -80,11 +83,13 @@ class Trainer:
         with autograd_on():
             self._binding = Binding(problem)
             self._state = self._binding.initial_state()
+            optimizer = _default_optimizer(problem, warm_start) if optimizer is None else optimizer
             self._update = OuterUpdate(
                 self._binding, optimizer, group_lr or {}, clip_grad_norm, project
             )
         self._outer_moments: Moments = self._update.first_moments
-        self._cold = None if warm_start else self._state.copy()
+        warm = _starts_warm(problem, warm_start, self._update.searches)
+        self._cold = None if warm else self._state.copy()
 
     @property
     def hyper(self) -> Any:
@@ -101,10 +106,12 @@ class Trainer:
     def step(self) -> Record:
         """Take one outer step."""
         with self._transaction() as state:
+            reruns = Reruns(self._binding, state) if self._update.searches else None
             if not self.history:
-                rehearse(self._binding, state)
+                with reruns.rewound() if reruns else contextlib.nullcontext():
+                    rehearse(self._binding, state)
             step = OuterStep(self._binding, self._solver, state, warm_start=self._cold is None)
-            derivative = step.differentiate()
+            derivative = step.differentiate(whole_outer=bool(reruns and reruns.whole_outer))
             gradients = derivative.total
             if self._transform_grad is not None:
                 transformed = self._transform_grad(Hypergradient(step, derivative))
@@ -112,7 +119,9 @@ class Trainer:
                     transformed, "transform_grad", state.hyper
                 )
             values = self._binding.ranges.logged(state.hyper)
-            moments, grad_norm = self._update.apply(state, gradients, self._outer_moments)
+            moments, grad_norm = self._update.apply(
+                state, gradients, self._outer_moments, derivative.loss, reruns
+            )
             for cause in derivative.warnings.keys() - self._warned:
                 warnings.warn(derivative.warnings[cause], BilevelWarning, stacklevel=2)
         self._outer_moments = moments
@@ -169,6 +178,29 @@ class Trainer:
             self._binding.data.load_state_dict(positions)
             raise
         self._state = state
+
+
+def _default_optimizer(problem: Problem, warm_start: bool | str) -> OuterOptimizer:
+    recipe = as_recipe(problem.inner_optimizer)
+    tunes_a_run = recipe and recipe.settings and problem.inner_steps and not problem.tasks
+    afresh = warm_start == "auto" or not warm_start
+    return "line_search" if tunes_a_run and afresh else Adam(lr=0.05)
+
+
+def _starts_warm(problem: Problem, given: bool | str, searches: bool) -> bool:
+    if searches and problem.inner_steps == 0:
+        raise ConfigError("line_search trains anew for each trial, so inner_steps cannot be 0.")
+    if given == "auto":
+        recipe = as_recipe(problem.inner_optimizer)
+        return not (searches or (recipe and (recipe.scheduler or recipe.settings)))
+    if isinstance(given, str):
+        raise ConfigError(f'warm_start must be True, False or "auto", not {given!r}.')
+    if given and searches:
+        raise ConfigError(
+            "line_search compares runs from the problem's own params. Leave warm_start out, or "
+            'use another optimizer, such as "adam".'
+        )
+    return given
 
 
 def _is_yes(answer: object) -> bool:

@@ -38,7 +38,7 @@ ROOMS = {
         "storage",
         "loop trainer gradient solution",
         "checking",
-        "outer_step outer_update snapshot",
+        "outer_step outer_update line_search snapshot",
         "door",
         "config",
         "problem",

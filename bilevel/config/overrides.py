@@ -5,14 +5,14 @@ from typing import Any
 
 from bilevel.config.tables import Table, assign
 from solvers.errors import ConfigError
-from solvers.inner.optimizers import resolve_optimizer
+from solvers.inner.optimizers import resolve_optimizer, resolve_outer_optimizer
 from solvers.registry import resolve_solver
 from solvers.settings import Settings
 
 # Tables whose `name` decides which other keys they may have.
 CHOSEN_BY_NAME: dict[str, Callable[[Any], Settings]] = {
     "solver": resolve_solver,
-    "optimizer": resolve_optimizer,
+    "optimizer": resolve_outer_optimizer,
     "inner_optimizer": resolve_optimizer,
 }
 

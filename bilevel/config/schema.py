@@ -1,7 +1,7 @@
 """The config of the `bilevel` command, and `load_config`."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import (
@@ -16,13 +16,21 @@ from pydantic import (
 )
 
 from bilevel.config.experiment import Experiment, Source
-from bilevel.config.tables import flatten
+from bilevel.config.tables import Table, flatten
 from solvers.base import Solver
-from solvers.inner.optimizers import Optimizer, resolve_optimizer
+from solvers.inner.optimizers import (
+    LineSearch,
+    Optimizer,
+    resolve_optimizer,
+    resolve_outer_optimizer,
+)
 from solvers.registry import resolve_solver
 
 ChosenSolver = Annotated[SerializeAsAny[Solver], BeforeValidator(resolve_solver)]
 ChosenOptimizer = Annotated[SerializeAsAny[Optimizer], BeforeValidator(resolve_optimizer)]
+OuterOptimizer = Annotated[
+    SerializeAsAny[Optimizer | LineSearch], BeforeValidator(resolve_outer_optimizer)
+]
 
 
 class Config(Experiment):
@@ -39,7 +47,7 @@ class Config(Experiment):
     closes over. GPUs are untested."""
     solver: ChosenSolver = resolve_solver("auto")
     """The hypergradient solver: a name, or a table with `name`."""
-    optimizer: ChosenOptimizer = resolve_optimizer({"name": "adam", "lr": 0.05})
+    optimizer: OuterOptimizer = resolve_optimizer({"name": "adam", "lr": 0.05})
     """The outer optimiser: a name, or a table with `name`."""
     inner_optimizer: ChosenOptimizer | None = None
     """Replaces the problem's own."""
@@ -47,10 +55,15 @@ class Config(Experiment):
     """Replaces the problem's own."""
     group_lr: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     """Outer learning rates for parts of `hyper`, by dotted prefix."""
-    warm_start: bool = True
-    """Start each inner solve where the last one ended."""
+    warm_start: bool | Literal["auto"] = "auto"
+    """Start each inner solve where the last one ended. `auto` does, except under `line_search`
+    and for a recipe with a scheduler or `settings`."""
     clip_grad_norm: PositiveFloat | None = None
     """Scale a longer hypergradient down to this norm."""
+
+    def identity(self) -> Table:
+        # Runs and studies from before `auto` were stored with true, which it means for them.
+        return super().identity() | {"warm_start": bool(self.warm_start)}
 
     @field_validator("group_lr", mode="before")
     @classmethod

@@ -21,7 +21,7 @@ from settings_tables import grouped_tables, settings_table, table
 
 import bilevel
 from bilevel.config.experiment import Experiment
-from solvers.inner.optimizers import _OPTIMIZERS
+from solvers.inner.optimizers import ALL_OPTIMIZERS
 
 _ENTRY = re.compile(r"^- `((?:bilevel|rl_tasks)\.[\w.]+)`$", re.M)
 _DIRECTIVE = re.compile(r"^<!-- generate: (.+) -->$", re.M)
@@ -119,7 +119,7 @@ def _verb(name: str, command: Any) -> str:
 
 _GENERATORS: dict[str, Callable[..., str]] = {
     "command": _command,
-    "optimisers": lambda: _choices(_OPTIMIZERS),
+    "optimisers": lambda: _choices(ALL_OPTIMIZERS),
     "own_keys": _own_keys,
     "shared_keys": lambda: settings_table(Experiment.model_fields, "both"),
     "solvers": lambda: _choices(bilevel.registered_solvers()),

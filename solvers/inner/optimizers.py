@@ -128,6 +128,19 @@ class Lbfgs(Settings):
     """Stop when a step would move params by less than this fraction. Set by dtype if left out."""
 
 
+class LineSearch(Settings):
+    """For hyper only: follow each hypergradient as far as plain training runs show that it helps.
+
+    It suits a few dear steps, as in tuning a recipe. Each run starts from the problem's params.
+    """
+
+    name: Literal["line_search"] = "line_search"
+    lr: PositiveFloat = 2.0
+    """How far the first run moves the entry with the largest gradient, in free units."""
+    max_runs: PositiveInt = 4
+    """The most training runs in one outer step, beside the one that is differentiated."""
+
+
 Optimizer = FirstOrder | Lbfgs
 OptimizerSpec = str | Mapping[str, Any] | Optimizer
 
@@ -139,8 +152,13 @@ _OPTIMIZERS: dict[str, type[Optimizer]] = {
     "adagrad": Adagrad,
     "lbfgs": Lbfgs,
 }
+ALL_OPTIMIZERS: dict[str, type[Optimizer | LineSearch]] = {**_OPTIMIZERS, "line_search": LineSearch}
 
 
 def resolve_optimizer(spec: OptimizerSpec) -> Optimizer:
     """The settings that a name or a mapping with `name` stands for."""
     return choose("optimizer", spec, _OPTIMIZERS, aliases={})
+
+
+def resolve_outer_optimizer(spec: OptimizerSpec | LineSearch) -> Optimizer | LineSearch:
+    return choose("optimizer", spec, ALL_OPTIMIZERS, aliases={})

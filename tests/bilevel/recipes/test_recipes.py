@@ -254,7 +254,8 @@ def test_a_resumed_trainer_continues_the_schedule_and_the_counts():
         frozen = {"name": "sgd", "lr": 0}
         return bilevel.Trainer(problem_of(*fresh(), steps=5), "unrolled", frozen, **options)
 
-    first, second, cold, file = trainer(), trainer(), trainer(warm_start=False), io.BytesIO()
+    first, second = trainer(warm_start=True), trainer(warm_start=True)
+    cold, file = trainer(), io.BytesIO()
     first.step()
     torch.save(first.state_dict(), file)
     file.seek(0)
@@ -337,7 +338,8 @@ def test_soba_takes_the_recipes_steps():
         return model, scheduled(optimizer, schedulers.StepLR, 2, clip_grad_norm=0.3, accumulate=2)
 
     solver = {"name": "soba", "damping": 10}
-    result = bilevel.optimize(problem_of(*fresh(), steps=5), solver, 2, {"name": "sgd", "lr": 0})
+    frozen = {"name": "sgd", "lr": 0}
+    result = bilevel.optimize(problem_of(*fresh(), steps=5), solver, 2, frozen, warm_start=True)
     assert relative_error(flat(result.params), flat(train(*fresh(), steps=10))) < 1e-12
 
 
