@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from bilevel.config.experiment import Experiment, Source
+from bilevel.config.hyper import by_part
 from bilevel.config.tables import Table, flatten
 from solvers.base import Solver
 from solvers.inner.optimizers import (
@@ -53,6 +54,9 @@ class Config(Experiment):
     """Replaces the problem's own."""
     inner_steps: NonNegativeInt | None = None
     """Replaces the problem's own."""
+    hyper: Annotated[dict[str, Any] | list[Any] | float, BeforeValidator(by_part)] | None = None
+    """Starting values in natural units, in place of the problem's own: a number or a list for each
+    dotted name, or for all of a `hyper` that is one tensor."""
     group_lr: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     """Outer learning rates for parts of `hyper`, by dotted prefix."""
     warm_start: bool | Literal["auto"] = "auto"

@@ -9,6 +9,7 @@ import torch
 from torch.utils._pytree import tree_map
 
 from bilevel.config.code import call
+from bilevel.config.hyper import with_hyper
 from bilevel.config.schema import Config
 from bilevel.problem import Problem
 from bilevel.runs.job import Job
@@ -31,6 +32,7 @@ def build_problem(config: Config) -> Problem:
         key: getattr(config, key) for key in ("inner_optimizer", "inner_steps")
     }
     problem = dataclasses.replace(problem, **{k: v for k, v in given.items() if v is not None})
+    problem = problem if config.hyper is None else with_hyper(problem, config.hyper)
     return problem.to(_available(config.device)) if config.device else problem
 
 
@@ -70,6 +72,7 @@ class ProblemJob(Job):
             "inner_steps": report.inner_steps,
             "inner_grad_norm": report.inner_grad_norm,
         }
+        row |= {f"hyper.{name}".rstrip("."): value for name, value in record.hyper.items()}
         own = {f"outer.{k}" if k in row else k: v for k, v in record.metrics.items()}
         return [row | own]
 
