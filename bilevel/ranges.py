@@ -72,6 +72,13 @@ class Ranges:
         pairs = zip(self._transforms, hyper, strict=True)
         return [tensor if t is None else t.inv(tensor.detach()) for t, tensor in pairs]
 
+    def units(self, hyper: Tensors) -> list[Tensor]:
+        """A large move of each free coordinate: 1, or the size of a small, unconstrained entry."""
+        return [
+            torch.ones_like(tensor) if t else tensor.abs().clamp(max=1).where(tensor != 0, 1)
+            for t, tensor in zip(self._transforms, hyper, strict=True)
+        ]
+
     def free_gradient(self, hyper: Tensors, gradients: Gradients) -> Gradients:
         found = list(gradients)
         for index, (transform, free) in enumerate(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bilevel.checking.differences import Repeatable
+from bilevel.checking.roughness import USEFUL_STEP, describe_kinks, describe_roughness, forecast
 from bilevel.door.randomness import replaying, torch_state
 from bilevel.outer_step import Derivative, OuterStep, autograd_on, follows_the_steps
 from bilevel.problem import Problem, require_problem
@@ -23,6 +24,7 @@ from solvers.report import Report, Status
 from solvers.vectors import Layout, dot, norm, random_like
 
 _EIGENVALUE_PRODUCTS = 60
+_SHORT_RUN = 20
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,16 @@ class Diagnosis:
 
     findings: dict[str, str]
     """What is wrong and what to change, by cause: inner_not_converged, indefinite,
-    ill_conditioned, budget, diverged, no_effect, mismatch or inconclusive."""
+    ill_conditioned, budget, diverged, no_effect, rough, mismatch or inconclusive."""
     error: float | None = None
     """The relative distance from finite differences, along the worst direction."""
     eigenvalues: tuple[float, float] | None = None
     """Estimates of the curvature's smallest and largest. `None` without second derivatives."""
     report: Report | None = None
     """`None`, like the two above, if no gradient reaches hyper at all."""
+    roughness: float | None = None
+    """The relative error of the gradient's forecast for a change of hyper of about 10%. Above 0.5
+    it is of no use. `None` unless the solver differentiates all the steps of a given optimiser."""
 
     @property
     def ok(self) -> bool:
@@ -53,6 +58,8 @@ class Diagnosis:
         if self.report is not None:
             lines.append(f"Solver: {self.report.solver}, {self.report.status}")
             lines.append(f"Relative error against finite differences: {self.error:.1e}")
+        if self.roughness is not None:
+            lines.append(f"Relative error over a step of {USEFUL_STEP:.0%}: {self.roughness:.1e}")
         if self.eigenvalues is not None:
             lines.append("Curvature: eigenvalues from {:.3g} to {:.3g}".format(*self.eigenvalues))
         return "\n".join(lines)
@@ -62,54 +69,59 @@ def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3)
     """Compare the hypergradient with finite differences, and examine the curvature.
 
     The directions are the gradient's own and random ones. Each costs four inner solves, on the
-    same batches and with the same random draws.
+    same batches and with the same random draws. Two more show whether a training run is too rough
+    in hyper. If it is, up to three calmer recipes are tried, for a gradient and two solves each.
     """
     solver = resolve_solver(solver)
     if not isinstance(directions, int) or directions < 1:
         raise ConfigError(f"directions must be a whole number from 1 up, not {directions!r}.")
     with autograd_on(), replaying(torch_state()):
         repeatable = Repeatable(require_problem(problem))
-        binding, state = repeatable.open()
         try:
-            with repeatable.same_draws():
-                step = OuterStep(binding, solver, state)
-                found = step.differentiate()
+            step, found = repeatable.differentiate(solver)
         except NoEffectError as cause:
             return Diagnosis({"no_effect": f"hyper has no effect. {cause}"})
         error, uncertainty = _compare(repeatable, step, found, directions)
-        spectrum = _spectrum(step, found)
+        precision = Layout([*step.binding.params.tensors, *step.binding.hyper.tensors]).precision
+        allowed = 1e-4 if precision == torch.float64 else 2e-2
+        wrong = error > max(allowed, 3 * uncertainty)
+        spectrum, seen = _spectrum(step, found), forecast(repeatable, step, found)
+        rough = seen and seen.is_rough and describe_roughness(repeatable, step, found, seen, wrong)
+        kinks = describe_kinks(step) if seen and wrong else ""
 
-    precision = Layout([*binding.params.tensors, *binding.hyper.tensors]).precision
-    allowed = 1e-4 if precision == torch.float64 else 2e-2
-    wrong = error > max(allowed, 3 * uncertainty)
-    findings = _examine_solve(step, found, wrong) | _examine_effects(step, found)
+    findings = {"rough": rough} if rough else {}
+    findings |= _examine_solve(step, found, wrong) | _examine_effects(step, found)
     eigenvalues = None
     if spectrum is not None:
         eigenvalues = spectrum[0].item(), spectrum[-1].item()
         findings |= _examine_curvature(step, found.report, spectrum, precision, wrong)
     if wrong:
-        findings["mismatch"] = _describe_mismatch(step, found, error, explained=bool(findings))
-    elif error > allowed:
+        findings["mismatch"] = _describe_mismatch(step, found, error, bool(findings), kinks)
+    elif error > allowed and not rough:
         findings["inconclusive"] = (
             f"Finite differences are too noisy to judge: they vary by {uncertainty:.1e} with the "
             "step. Check in float64, with smooth activations or with fewer inner steps."
         )
-    return Diagnosis(findings, error, eigenvalues, found.report)
+    return Diagnosis(findings, error, eigenvalues, found.report, seen.miss if seen else None)
 
 
 def _compare(
     repeatable: Repeatable, step: OuterStep, found: Derivative, directions: int
 ) -> tuple[float, float]:
     """The worst relative error along some directions, and the differences' own uncertainty."""
-    layout = Layout(step.state.hyper)
-    gradient, hyper = layout.join(found.total), layout.join(step.state.hyper).detach()
+    layout, hyper, plan = repeatable.layout, repeatable.free, step.solution.problem.plan
+    units: Tensor | float = min(norm(hyper), 10 * hyper.abs().max().item()) or 1.0
+    if step.binding.ranges or (plan and plan.is_steered):  # a rate and a momentum share no scale
+        units = repeatable.units
+    gradient = repeatable.free_gradient(found.total) * units
     eps = max(torch.finfo(dtype).eps for dtype in (layout.precision, step.binding.layout.precision))
-    distance = eps ** (1 / 4) * (min(norm(hyper), 10 * hyper.abs().max().item()) or 1.0)
+    distance = eps ** (1 / 4)
 
     probes = [gradient] if norm(gradient) else []
     probes += random_like(gradient, min(directions, len(gradient)) - len(probes)).unbind()
-    claimed = [dot(gradient, probe / norm(probe)) for probe in probes]
-    slopes = [repeatable.slope(probe, distance, step.outer.was_whole) for probe in probes]
+    probes = [probe / norm(probe) for probe in probes]
+    claimed = [dot(gradient, probe) for probe in probes]
+    slopes = [repeatable.slope(probe * units, distance, step.outer.was_whole) for probe in probes]
     measured, spread = zip(*slopes, strict=True)
     rounding = eps * abs(found.loss) / distance
     scale = max(*map(abs, measured), *map(abs, claimed), 1e3 * rounding) or 1.0
@@ -197,15 +209,27 @@ def _examine_curvature(
     return {}
 
 
-def _describe_mismatch(step: OuterStep, found: Derivative, error: float, explained: bool) -> str:
+def _describe_mismatch(
+    step: OuterStep, found: Derivative, error: float, explained: bool, kinks: str
+) -> str:
+    unrolled = follows_the_steps(found.report.solver)
+    on_batches = step.solution.problem.stochastic and not unrolled
+    is_long_run = unrolled and found.report.inner_steps > _SHORT_RUN
     if explained:
         cause = "The findings above are the likely cause."
     elif found.report.status is Status.APPROXIMATE or "damped" in found.pullback.message:
         cause = f"{found.pullback.message} Any damping biases the gradient too."
-    elif step.solution.problem.stochastic and isinstance(step.solution.objective, Streamed):
+    elif kinks:
+        cause = kinks
+    elif on_batches and isinstance(step.solution.objective, Streamed):
         cause = "The differences are of steps on batches, which end only near the solution."
-    elif step.solution.problem.stochastic:
+    elif on_batches:
         cause = "One batch's curvature is not the data's. Set whole_data=True on the solver."
+    elif is_long_run and step.binding.layout.precision != torch.float64:
+        cause = (
+            "In this precision the differences span some percent of hyper, over which a long run "
+            "may already be a little rough. Check in float64. If it stays, look for a detach()."
+        )
     else:
         cause = (
             "Look in the losses for a detach(), an item() or a step outside torch, and for a "

@@ -1,9 +1,10 @@
 """The outer loss as a plain function of hyper, for finite differences."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,18 +15,35 @@ from bilevel.door.outer_loss import OuterLoss
 from bilevel.door.passes import Pass
 from bilevel.door.randomness import replaying, torch_state
 from bilevel.door.state import State
+from bilevel.outer_step import Derivative, OuterStep
 from bilevel.problem import Data, Problem
+from bilevel.ranges import Ranges
+from bilevel.trees.structure import Structure
+from solvers.base import Solver
 from solvers.errors import NonFiniteError
 from solvers.inner.descent import solve_inner
-from solvers.vectors import Layout, norm
+from solvers.inner.problem import InnerProblem
+from solvers.vectors import Gradients, Layout
+
+Change = Callable[[InnerProblem], InnerProblem]
 
 
 class Repeatable:
-    """A problem that sees the same batches and the same random draws each time it is solved."""
+    """A problem that sees the same batches and the same random draws each time it is solved.
+
+    Shifts and gradients are in the free units of hyper's constraints, so no shift leaves a range.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._draws = torch_state()
         self._recordings: list[_Recording] = []
+        self._change: Change = lambda inner: inner
+        hyper = Structure(problem.hyper, "hyper")
+        self._hyper = [tensor.detach() for tensor in hyper.tensors]
+        self._ranges, self.layout = Ranges(problem.constraints, hyper), Layout(self._hyper)
+        self.free = self.layout.join(self._ranges.free(self._hyper))
+        self.units = self.layout.join(self._ranges.units(self._hyper))
+        """For each entry, a change that is large."""
         inner_data = self._record(problem.inner_data, "inner_data")
         shared = problem.tasks and problem.outer_data is problem.inner_data
         self.problem = replace(
@@ -35,40 +53,52 @@ class Repeatable:
             curvature_data=self._record(problem.curvature_data, "curvature_data"),
         )
 
-    def open(self, problem: Problem | None = None) -> tuple[Binding, State]:
-        for recording in self._recordings:
-            recording.position = 0
-        binding = Binding(problem or self.problem)
-        return binding, binding.initial_state()
+    def changed(self, change: Change) -> Self:
+        """The same batches and draws, with another inner problem."""
+        other = copy.copy(self)
+        other._change = change
+        return other
 
-    def same_draws(self) -> Any:
-        return replaying(self._draws)
+    def differentiate(self, solver: Solver) -> tuple[OuterStep, Derivative]:
+        binding, state = self._open(self.problem)
+        with replaying(self._draws):
+            step = OuterStep(binding, solver, state)
+            return step, step.differentiate()
+
+    def free_gradient(self, gradients: Gradients) -> Tensor:
+        return self.layout.join(self._ranges.free_gradient(self._hyper, gradients))
 
     def outer_loss(self, shift: Tensor, whole: bool) -> float:
         """The outer loss after the inner problem is solved anew at hyper + shift."""
         problem = self.problem
         if problem.inner_steps == 0 and problem.inner_start is None:
             problem = replace(problem, inner_steps=None, inner_optimizer=None, inner_lr=None)
-        binding, state = self.open(problem)
-        layout = Layout(state.hyper)
-        state.hyper = layout.leaves(layout.join(state.hyper) + shift)
-        with self.same_draws():
-            state.params = solve_inner(binding.inner_problem(state)).params
-            outer = OuterLoss(binding, state)
+        binding, state = self._open(problem)
+        free = self.layout.join(self._ranges.free(state.hyper)).detach() + shift
+        moved = self._ranges.moved(state.hyper, self.layout.split(free))
+        state.hyper = self.layout.leaves(self.layout.join(moved))
+        with replaying(self._draws):
             try:
+                state.params = solve_inner(binding.inner_problem(state)).params
+                outer = OuterLoss(binding, state)
                 return (outer.on_whole_data() if whole else outer.on_next_batch()).loss
             except NonFiniteError:  # as past a saddle, which the findings will name
                 return math.inf
 
     def slope(self, direction: Tensor, step: float, whole: bool) -> tuple[float, float]:
         """The derivative along a direction, and how much it changes with the step."""
-        direction = direction / norm(direction)
         near, far = (
             (self.outer_loss(size * direction, whole) - self.outer_loss(-size * direction, whole))
             / (2 * size)
             for size in (step, 2 * step)
         )
         return (4 * near - far) / 3, abs(near - far)
+
+    def _open(self, problem: Problem) -> tuple[Binding, State]:
+        for recording in self._recordings:
+            recording.position = 0
+        binding = _ChangedBinding(problem, self._change)
+        return binding, binding.initial_state()
 
     def _record(self, data: Data | None, name: str) -> Data | None:
         if data is None:
@@ -79,6 +109,15 @@ class Repeatable:
             return list(whole) if isinstance(data, Sequence) or len(whole) == 1 else whole
         self._recordings.append(_Recording(batches))
         return self._recordings[-1]
+
+
+class _ChangedBinding(Binding):
+    def __init__(self, problem: Problem, change: Change) -> None:
+        super().__init__(problem)
+        self._change = change
+
+    def inner_problem(self, state: State) -> InnerProblem:
+        return self._change(super().inner_problem(state))
 
 
 class _Recording:
