@@ -6,6 +6,8 @@ strict: true
 nav:  # The README is the home page. A page that is not listed comes last.
   - Tutorial: tutorial.md
   - Guides:
+      - recipes.md
+      - example-weights.md
       - problems.md
       - solvers.md
       - minibatches.md

@@ -1,5 +1,6 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import ast
 import re
 import runpy
 from pathlib import Path
@@ -40,6 +41,31 @@ def test_the_readme_example_is_short_and_finds_the_features_that_matter(run):
 
 def test_the_tutorial_prints_what_it_says(run, capsys):
     names = run("docs/tutorial.md")
+    printed = capsys.readouterr().out
+    before, after = map(float, re.findall(r"test loss (.*)", printed))
+    found = before, after, names["tuned"]["lr"], names["step"].grad["lr"].item()
+    assert found == pytest.approx((2.0, 0.15, 0.05, -430), rel=0.25)
+    assert "can be trusted" in printed
+
+
+def test_the_example_is_the_tutorials_code():
+    def statements(code):
+        body = ast.parse(code).body
+        return [ast.dump(s) for s in body if not isinstance(s, ast.Import | ast.ImportFrom)]
+
+    example = statements((ROOT / "examples/tune_recipe.py").read_text(encoding="utf-8"))[1:]
+    assert statements(python_in("docs/tutorial.md"))[: len(example)] == example
+
+
+def test_training_recipes(run):
+    names = run("docs/recipes.md")
+    first, *_, last = names["result"].history
+    assert last.outer_loss < first.outer_loss / 2
+    assert "became smooth" in names["diagnosis"].findings["rough"]
+
+
+def test_a_weight_for_each_example(run, capsys):
+    names = run("docs/example-weights.md")
     step, result, weights, wrong = (names[key] for key in ("step", "result", "weights", "wrong"))
     found = [(step.grad[wrong] > 0).float().mean(), weights[wrong].mean(), weights[~wrong].mean()]
     found += [names["accuracy"](step.params), names["accuracy"](result.params)]

@@ -41,6 +41,17 @@ def test_unrolling_agrees_with_higher(page):
         assert_close(page.step.grad, gradient_after_ten_steps(page, model, optimizer))
 
 
+def test_settings_agree_with_highers_override(page):
+    higher = pytest.importorskip("higher")
+    hyper = {name: value.clone().requires_grad_() for name, value in page.overridden.hyper.items()}
+    override = {name: [value] for name, value in hyper.items()}
+    with higher.innerloop_ctx(page.model, page.sgd, override=override) as (model, optimizer):
+        for _ in range(10):
+            optimizer.step(page.train_loss(model, page.log_decay))
+        expected = torch.autograd.grad(page.validation_loss(model, None), list(hyper.values()))
+    assert_close(tuple(page.by_setting.values()), expected)
+
+
 def test_unrolling_agrees_with_torchopt(page):
     model = deepcopy(page.model)
     expected = gradient_after_ten_steps(page, model, torchopt.MetaSGD(model, lr=0.1))
