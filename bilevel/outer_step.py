@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from bilevel.door.binding import Binding
+from bilevel.door.guards.examination import Reliance
+from bilevel.door.guards.originals import refuse_originals
 from bilevel.door.level import Sample
 from bilevel.door.outer_loss import OuterLoss
 from bilevel.door.randomness import replaying, torch_state
@@ -21,7 +23,7 @@ from solvers.errors import NoEffectError, ProblemError
 from solvers.inner.decay import unseen_settings
 from solvers.registry import registered_solvers
 from solvers.report import Report, Status
-from solvers.vectors import Gradients, Tensors, add, norm, require_finite
+from solvers.vectors import Gradients, add, norm, require_finite
 
 _LONG_SOLVE = 10
 """Before more inner steps than this, both losses are tried once."""
@@ -57,7 +59,8 @@ class OuterStep:
         started, problem = time.perf_counter(), binding.inner_problem(state)
         if warm_start is not None:
             problem = replace(problem, carried=state.memory, restarts=not warm_start)
-        self.solution = solver.solve_inner(problem)
+        with binding.guards.explaining():
+            self.solution = solver.solve_inner(problem)
         state.params, state.moments = self.solution.params, self.solution.moments
         self._inner_seconds = time.perf_counter() - started
 
@@ -76,7 +79,8 @@ class OuterStep:
     def pull_back(self, cotangent: Tensor, direct: Gradients, started: float) -> Derivative:
         """The hypergradient of a loss whose gradients by params and by hyper are given."""
         require_finite(norm(cotangent), "The outer gradient", f"{_SINGULAR_POINT}.")
-        pullback = self.solver.pull_back(self.solution, cotangent, self.state.memory)
+        with self.binding.guards.explaining():
+            pullback = self.solver.pull_back(self.solution, cotangent, self.state.memory)
         total, warnings = add(direct, pullback.grad), {}
         if pullback.status in (Status.DIVERGED, Status.NEGATIVE_CURVATURE):
             warnings[str(pullback.status)] = pullback.message
@@ -98,7 +102,16 @@ class OuterStep:
             pullback = replace(pullback, message=f"{pullback.message} {note}")
         seconds = time.perf_counter() - started
         report = make_report(self.solution, pullback, self._inner_seconds, seconds)
+        warnings |= self.binding.guards.review(self._reliance(report))
         return Derivative(total, direct, pullback, report, warnings)
+
+    def _reliance(self, report: Report) -> Reliance:
+        follows, problem = follows_the_steps(report.solver), self.solution.problem
+        one_step = follows and problem.steps == 1 and not problem.start.requires_grad
+        trained, curved = problem.steps != 0, report.hvps > 0
+        return Reliance(
+            report.solver, follows, curved, not one_step, trained, report.inner_converged
+        )
 
     def _missing_from(self, gradients: Gradients) -> list[str]:
         """The parts of hyper that have no gradient. One that is not finite raises."""
@@ -151,9 +164,10 @@ def rehearse(binding: Binding, state: State) -> None:
             output = sample(params, state.hyper)
         outputs = [output] if isinstance(output, Tensor) else [o for o in output if o is not None]
         reached = set(map(id, graph_leaves(outputs)))
-        _refuse_originals(binding, reached, [*params, *state.hyper])
+        refuse_originals(sample.level)
         return not reached.isdisjoint(map(id, state.hyper))
 
+    binding.guards.prepare(state)
     used = reaches_hyper(binding.preview(binding.inner, state))
     used |= problem.inner_start is not None or problem.inner_lr is not None
     used |= getattr(problem.inner_optimizer, "settings", None) is not None
@@ -164,26 +178,10 @@ def rehearse(binding: Binding, state: State) -> None:
         raise NoEffectError(f"No gradient reaches hyper. {_UNUSED}")
 
 
-def _refuse_originals(binding: Binding, reached: set[int], arguments: Tensors) -> None:
-    """A loss that uses the caller's tensor in place of its own copy would give a silent zero."""
-    originals = (*binding.params.tensors, *binding.hyper.tensors)
-    pairs = zip(originals, arguments, strict=True)
-    also_through_arguments = {id(original) for original, given in pairs if id(given) in reached}
-    for label, original in zip(
-        (*binding.params.labels, *binding.hyper.labels), originals, strict=True
-    ):
-        if id(original) in reached - also_through_arguments:
-            raise ProblemError(
-                f"A loss uses the original {label}, not the one in its arguments, so no gradient "
-                "would flow there. Reach it through the arguments, or detach it if it is meant "
-                "as a constant."
-            )
-
-
 @contextlib.contextmanager
 def autograd_on() -> Iterator[None]:
     """Record graphs whatever mode the caller is in, and run compiled code as plain Python."""
-    if torch._C._are_functorch_transforms_active():
+    if getattr(torch._C, "_are_functorch_transforms_active", bool)():
         raise ProblemError(
             "bilevel cannot run inside a torch.func transform. For a batch of tasks use "
             "Problem(tasks=N), and for a solution inside your own graph use bilevel.solve."

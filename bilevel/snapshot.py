@@ -111,8 +111,12 @@ def _require_same(what: str, found: object, wanted: object) -> None:
 
 def _fit(what: str, values: Iterable[Tensor], like: Iterable[Tensor]) -> list[Tensor]:
     values, like = list(values), list(like)
-    _require_same(f"the shapes of {what}", *([tuple(t.shape) for t in g] for g in (values, like)))
-    return [value.to(own, copy=True) for value, own in zip(values, like, strict=True)]
+    _require_same(f"the shapes of {what}", *(list(map(_shape, g)) for g in (values, like)))
+    return [value.to(own).clone() for value, own in zip(values, like, strict=True)]
+
+
+def _shape(tensor: Tensor) -> tuple[object, ...]:
+    return tuple(map(_shape, tensor.unbind()) if tensor.is_nested else tensor.shape)
 
 
 def _beside(vector: Tensor, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -36,7 +36,7 @@ def solve(
     with autograd_on():
         binding = Binding(problem)
         step = OuterStep(binding, solver, binding.initial_state())
-        _warn_of_captured_tensors(step.solution)
+        _warn_of_captured_tensors(step.solution, binding)
 
     def backward(cotangent: Tensor) -> Gradients:
         step.state.memory.clear()  # each backward pass stands alone
@@ -73,18 +73,22 @@ class _Solution(torch.autograd.Function):
         return None, None, *ctx.pull_back(cotangent)
 
 
-def _warn_of_captured_tensors(solution: InnerSolution) -> None:
+def _warn_of_captured_tensors(solution: InnerSolution, binding: Binding) -> None:
     """In the caller's graph, a tensor that the inner loss captured seems to get a gradient."""
     objective = solution.objective
     if objective.kind != "loss":
         return
     params, hyper = objective.layout.leaves(solution.params), solution.problem.hyper
-    arguments = set(map(id, (*params, *hyper)))
+    # The guards speak of the originals.
+    known = set(map(id, (*params, *hyper, *binding.params.tensors, *binding.hyper.tensors)))
     captured: list[Tensor] = []
 
     def search(batch: Objective) -> Gradients:
         reached = graph_leaves([batch.function(params, hyper)])
-        captured[:] = captured or [leaf for leaf in reached if id(leaf) not in arguments]
+        if not captured and (others := [leaf for leaf in reached if id(leaf) not in known]):
+            # A leaf that the loss makes itself is another in each call.
+            again = {id(leaf): leaf for leaf in graph_leaves([batch.function(params, hyper)])}
+            captured.extend(leaf for leaf in others if id(leaf) in again)
         return []
 
     if isinstance(objective, Streamed):

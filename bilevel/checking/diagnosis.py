@@ -102,6 +102,8 @@ def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3)
             f"Finite differences are too noisy to judge: they vary by {uncertainty:.1e} with the "
             "step. Check in float64, with smooth activations or with fewer inner steps."
         )
+    if step.binding.guards.found:
+        findings["model"] = " ".join(step.binding.guards.found.values())
     return Diagnosis(findings, error, eigenvalues, found.report, seen.miss if seen else None)
 
 

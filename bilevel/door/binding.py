@@ -1,5 +1,6 @@
 """The door between a `Problem` and the solvers, which see only tensors and closures."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -9,8 +10,11 @@ from torch import Tensor
 
 from bilevel.door import sharding
 from bilevel.door.batches import Batch
+from bilevel.door.calling.hooks import Hooks
+from bilevel.door.calling.verdicts import verdicts_on
+from bilevel.door.guards.review import Guards
 from bilevel.door.inner_data import InnerData
-from bilevel.door.level import Buffers, Level, Sample
+from bilevel.door.level import Buffers, Level, Sample, Witness
 from bilevel.door.recording import record
 from bilevel.door.sources import Sources
 from bilevel.door.state import State
@@ -18,9 +22,10 @@ from bilevel.problem import Problem, inner_optimizer, require_problem
 from bilevel.ranges import Ranges
 from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import as_recipe
+from bilevel.trees.containers import tensors_in
 from bilevel.trees.structure import Structure
 from solvers.errors import ProblemError
-from solvers.inner.optimizers import Lbfgs
+from solvers.inner.optimizers import FirstOrder, Lbfgs
 from solvers.inner.plan import Plan
 from solvers.inner.problem import InnerProblem
 from solvers.vectors import Layout, Tensors
@@ -36,18 +41,24 @@ class Binding:
         self.layout = Layout(self._per_task(self.params.tensors))
         self.sharded = sharding.is_sharded(problem.sharded)
         self.data = Sources(problem, self.layout.device, self.sharded)
-        common = (self.params, self.hyper, problem.tasks, self.sharded)
-        self.inner = Level("inner", problem.inner, problem.inner_kind, *common)
-        self.outer = Level("outer", problem.outer or _no_outer_loss, "loss", *common)
-        self.ranges = Ranges(problem.constraints, self.hyper)
         self._optimizer = inner_optimizer(problem)
+        hooks = Hooks(self.params.tensors, problem.tasks)
+        verdicts = functools.cache(functools.partial(verdicts_on, problem))
+        common = (self.params, self.hyper, problem.tasks, self.sharded, verdicts, hooks)
+        trains = problem.inner_kind == "loss" and isinstance(self._optimizer, FirstOrder)
+        self.inner = Level(
+            "inner", problem.inner, problem.inner_kind, *common, trains and bool(hooks)
+        )
+        self.outer = Level("outer", problem.outer or _no_outer_loss, "loss", *common)
+        self.guards = Guards(self.inner, self.outer)
+        self.ranges = Ranges(problem.constraints, self.hyper)
         recipe = as_recipe(problem.inner_optimizer)
         self._recipe = Reading(recipe, self.params, self.layout) if recipe else None
         self._first_moments = self._recipe.moments if self._recipe else {}
         if recipe and problem.inner_lr is None:
             recipe.warn_of_lost_scheduler()
         self._stand_in = problem.curvature_loss and Level(
-            "curvature", problem.curvature_loss, "loss", *common
+            "curvature", problem.curvature_loss, "loss", *common, witness=Witness(is_wanted=False)
         )
 
     def initial_state(self) -> State:
@@ -66,6 +77,7 @@ class Binding:
     def inner_problem(self, state: State) -> InnerProblem:
         """The inner problem from `state`, whose buffers its steps will update."""
         problem, optimizer = self.problem, self._optimizer
+        self.guards.prepare(state)
         # A method that runs to a tolerance needs one fixed loss: the mean over a whole pass.
         whole_pass = isinstance(optimizer, Lbfgs | None) and self.data.has_whole_inner(
             insist=optimizer is not None
@@ -144,6 +156,7 @@ class Binding:
         pieces = self.params.gather_tensors(start, "inner_start", self.params.tensors)
         if any(piece is None for piece in pieces):
             raise ProblemError("inner_start returned None in place of a tensor of params.")
+        self.guards.note("inner_start", pieces)
         return self.layout.join(self._per_task(pieces))
 
     def _plan(self, state: State) -> Plan | None:
@@ -155,6 +168,7 @@ class Binding:
         def learning_rate(hyper: Tensors, step: int) -> Tensor | float:
             assert self.problem.inner_lr is not None
             rates = self.problem.inner_lr(self._build_hyper(hyper, state), step)
+            self.guards.note("inner_lr", tensors_in(rates))
             if isinstance(rates, int | float):
                 return rates
             if isinstance(rates, Tensor) and rates.numel() == 1:

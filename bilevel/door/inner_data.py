@@ -156,6 +156,6 @@ class InnerData:
 
 
 def _objective(sample: Sample, layout: Layout) -> Objective:
-    return Objective(
-        sample, layout, sample.level.kind, name=sample.level.name, known=sample.level.known
-    )
+    level = sample.level
+    hook = level.hooks.for_one_batch() if level.applies_hooks else None
+    return Objective(sample, layout, level.kind, name=level.name, known=level.known, hook=hook)

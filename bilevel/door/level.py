@@ -12,16 +12,22 @@ from torch import Tensor
 
 from bilevel.door import sharding
 from bilevel.door.batches import Batch
+from bilevel.door.calling.hooks import Hooks
+from bilevel.door.calling.marking import marking
+from bilevel.door.calling.tasks import Results, Tasks
 from bilevel.door.loading.sizes import Scale, outline
-from bilevel.door.marking import marking
-from bilevel.door.randomness import TorchState, has_drawn_since, replaying, torch_state
-from bilevel.trees.structure import Structure, leaves
+from bilevel.door.randomness import Draws
+from bilevel.trees.containers import contents
+from bilevel.trees.structure import Structure, are_equal
 from solvers.derivatives import outputs
+from solvers.derivatives.autodiff import reached_among
 from solvers.derivatives.objective import InnerKind
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
 Metrics = dict[str, Any]
+
+WATCHED_BATCHES = 32
 
 
 class Buffers(NamedTuple):
@@ -36,6 +42,30 @@ class Outcome(NamedTuple):
     buffers: Buffers
 
 
+class Call(NamedTuple):
+    params: Tensors
+    hyper: Tensors
+    buffers: Buffers
+    batch: Batch
+    reached: list[Tensor]
+    """Those of params and hyper, and of the caller's originals, that the result depends on."""
+
+
+@dataclass
+class Witness:
+    """What a level's first calls showed. The very first is kept for the guards."""
+
+    call: Call | None = None
+    is_wanted: bool = True
+    draws_beyond_torch: bool = False
+    batches: int = 0
+
+    def may_draw_beyond_torch(self) -> bool:
+        """Watching costs a small loss a tenth of its time, so it ends if nothing is seen."""
+        self.batches += 1
+        return self.draws_beyond_torch or self.batches <= WATCHED_BATCHES
+
+
 @dataclass(frozen=True)
 class Level:
     name: str
@@ -45,6 +75,12 @@ class Level:
     hyper: Structure
     tasks: int | None
     sharded: bool
+    verdicts: Callable[[], dict[str, Any]]
+    """What is known of problems like this one."""
+    hooks: Hooks
+    applies_hooks: bool = False
+    """Whether it is a loss that a first-order optimiser of the user's choice steps on."""
+    witness: Witness = field(default_factory=Witness)
     known: dict[str, bool] = field(default_factory=dict)
     """For the solvers' findings about the function."""
 
@@ -88,10 +124,10 @@ class Level:
             values = [value if value is None else sharding.total(value) for value in values]
         return Outcome(values, metrics, buffers)
 
-    def _on_batch(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
-        # Modules update their buffers in place, so each evaluation gets copies.
-        copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
-        trees = self.params.build(params, copies.params), self.hyper.build(hyper, copies.hyper)
+    def call(
+        self, trees: tuple[Any, Any], params: Tensors, batch: Batch
+    ) -> tuple[list[Any], Metrics]:
+        """The function on params and hyper in the user's own structures."""
         recording = outputs.active.get()
         try:
             with marking(trees[0], recording) if recording else contextlib.nullcontext():
@@ -99,33 +135,42 @@ class Level:
         except TypeError:
             self._require_signature(batch)
             raise
+        if self.kind != "loss":
+            return self.params.gather_tensors(output, self.name, params), {}
+        loss, metrics = self._read_loss(output)
+        return [loss], metrics
+
+    def _on_batch(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
+        # Modules update their buffers in place, so each evaluation gets copies.
+        copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
+        trees = self.params.build(params, copies.params), self.hyper.build(hyper, copies.hyper)
+        values, metrics = self.call(trees, params, batch)
         if copies.params or copies.hyper:
             buffers = Buffers(
                 self.params.current_buffers(trees[0], copies.params),
                 self.hyper.current_buffers(trees[1], copies.hyper),
             )
-        if self.kind != "loss":
-            return Outcome(self.params.gather_tensors(output, self.name, params), {}, buffers)
-        loss, metrics = self._read_loss(output)
-        return Outcome([loss], metrics, buffers)
+        return Outcome(values, metrics, buffers)
 
     def _on_tasks(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
-        for path, leaf in leaves(batch):
-            if not (isinstance(leaf, Tensor) and leaf.shape[:1] == (self.tasks,)):
+        for path, leaf in contents(batch):
+            if not (isinstance(leaf, Tensor) and leaf.ndim and leaf.size(0) == self.tasks):
                 raise ProblemError(
                     f"With tasks={self.tasks}, every entry of a batch must be a tensor of length "
-                    f"{self.tasks}, but batch{path[1:]} of {self._data_name} is "
+                    f"{self.tasks}, but batch{path[2:]} of {self._data_name} is "
                     f"{getattr(leaf, 'shape', type(leaf).__name__)}."
                 )
+        count = len(buffers.params)
 
-        def one_task(params: Tensors, buffers: Buffers, batch: Batch) -> tuple[Any, Metrics]:
+        def one_task(params: Tensors, hyper: Tensors, own: Tensors, batch: Batch) -> Results:
+            buffers = Buffers(own[:count], own[count:])
             values, metrics, _ = self._on_batch(params, hyper, buffers, batch)
             pairs = zip(values, params, strict=False)
             values = [torch.zeros_like(p) if value is None else value for value, p in pairs]
             return values, {name: torch.as_tensor(value) for name, value in metrics.items()}
 
-        per_task = Buffers(*([b.expand(self.tasks or 1, *b.shape) for b in g] for g in buffers))
-        values, metrics = torch.func.vmap(one_task, randomness="different")(params, per_task, batch)
+        tasks = Tasks(one_task, self.kind, [*buffers.params, *buffers.hyper], tuple(batch))
+        values, metrics = tasks.evaluate(params, hyper, self.verdicts(), f"vmap on {self.name}")
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
             values = [values[0].mean() if self.name == "outer" else values[0].sum()]
         return Outcome(
@@ -179,31 +224,41 @@ class Sample:
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
         self._shares = shares
-        self._called = False
-        self._draws: TorchState | None = None
+        self._draws = Draws(beyond_torch=level.witness.may_draw_beyond_torch())
 
     def __call__(self, params: Tensors, hyper: Tensors) -> Any:
-        first, before = not self._called, None if self._called else torch_state()
+        draws, first = self._draws, not self._draws.were_made
         self._shares = self._shares or self.level.shares(self._batches)
-        with replaying(self._draws) if self._draws else contextlib.nullcontext():
+        witness = self.level.witness
+        if is_witnessed := witness.is_wanted and witness.call is None:
+            witness.call = Call(params, hyper, self._buffers, self._batches[0], [])
+        with draws.repeated():
             values, metrics, buffers = self.level.evaluate(
                 params, hyper, self._buffers, self._batches, self._shares
             )
+        if is_witnessed and witness.call:
+            witness.call.reached.extend(self._reached(params, hyper, values))
         if first:
-            self._called, self.buffers_after = True, buffers
+            self.buffers_after = buffers
             self.metrics = {k: v.detach() if torch.is_tensor(v) else v for k, v in metrics.items()}
-            self._draws = before if before and has_drawn_since(before) else None
-            self.is_pure = self._draws is None and buffers is self._buffers
+            witness.draws_beyond_torch |= draws.from_others is not None
+            may_draw = draws.from_torch or draws.from_others or self.level.applies_hooks
+            self.is_pure = not may_draw and buffers is self._buffers
             if self._keep_buffers and buffers is not self._buffers:
                 self._keep_buffers(_share_unchanged(self._buffers, buffers))
         return values[0] if self.level.kind == "loss" else values
+
+    def _reached(self, params: Tensors, hyper: Tensors, values: list[Any]) -> list[Tensor]:
+        sought = (*params, *hyper, *self.level.params.tensors, *self.level.hyper.tensors)
+        tensors = [value for value in values if value is not None]
+        return reached_among(tensors, sought, stop=[p for p in params if not p.is_leaf])
 
 
 def _share_unchanged(old: Buffers, new: Buffers) -> Buffers:
     """So that a long unroll does not hold one copy of every constant buffer for each step."""
     return Buffers(
         *(
-            [a if torch.equal(a, b) else b for a, b in zip(before, after, strict=True)]
+            [a if are_equal(a, b) else b for a, b in zip(before, after, strict=True)]
             for before, after in zip(old, new, strict=True)
         )
     )

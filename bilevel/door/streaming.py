@@ -10,7 +10,7 @@ from bilevel.display import Ticker
 from bilevel.door import sharding
 from bilevel.door.level import Buffers, Level, Sample
 from bilevel.door.passes import Pass
-from bilevel.door.randomness import TorchState, replaying, set_torch_state, torch_state
+from bilevel.door.randomness import Draws
 from solvers.vectors import Gradients, Tensors
 
 
@@ -27,7 +27,7 @@ class WholeSample:
     ) -> None:
         self._level, self._batches, self._buffers = level, batches, buffers
         self._ticker, self._keep_buffers = ticker, keep_buffers
-        self._draws: TorchState | None = None
+        self._draws = Draws()
         self._in_one_graph: Sample | None = None
         batches.sizes, examples = sharding.weigh(batches.scale, batches.outlines, level.sharded)
         self._shares = [size / examples for size in batches.sizes]
@@ -36,30 +36,24 @@ class WholeSample:
         """The whole pass in one graph, as unrolling needs it."""
         if self._in_one_graph is None:
             batches: list[Any] = [(batch,) for batch in self._batches]
-            keep = self._keep_buffers if self._draws is None else None
+            keep = None if self._draws.were_made else self._keep_buffers
             self._in_one_graph = Sample(self._level, batches, self._buffers, keep, self._shares)
-        if self._draws is None:
-            self._draws = torch_state()
-            return self._in_one_graph(params, hyper)
-        with replaying(self._draws):
+        with self._draws.repeated():
             return self._in_one_graph(params, hyper)
 
     def mean(self, term: Callable[[Sample], Gradients], task: str) -> Gradients:
         """Ranks meet once, at the end of the pass, so their numbers of batches may differ."""
-        first, self._draws = self._draws is None, self._draws or torch_state()
+        first = not self._draws.were_made
         local, buffers = replace(self._level, sharded=False), self._buffers
         sums: list[Tensor | None] = []
-        with replaying(self._draws):
+        with self._draws.repeated():
             steps = self._ticker.follow(self._batches, task, len(self._batches))
             for batch, share in zip(steps, self._shares, strict=True):
                 sample = Sample(local, [(batch,)], buffers)
                 sums = _accumulate(sums, term(sample), share)
                 buffers = sample.buffers_after
-            after = torch_state()
-        if first:
-            set_torch_state(after)
-            if self._keep_buffers:
-                self._keep_buffers(buffers)
+        if first and self._keep_buffers:
+            self._keep_buffers(buffers)
         if self._level.sharded:
             return [None if part is None else sharding.total(part) for part in sums]
         return sums

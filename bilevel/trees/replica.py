@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 Replacements = dict[int, Any]
 """What takes the place of each object, by the object's id."""
@@ -66,6 +67,8 @@ def substitute(value: Any, replacements: Replacements) -> Any:
     if isinstance(value, types.MethodType) and id(value.__self__) in replacements:
         return functools.partial(value.__func__, replacements[id(value.__self__)])
     if isinstance(value, functools.partial):
+        if value.func is checkpoint and value.keywords.get("use_reentrant") is not False:
+            return functools.partial(value, use_reentrant=False)  # the older kind hides params
         parts = (value.func, value.args, value.keywords)
         function, args, keywords = new_parts = substitute(parts, replacements)
         return value if new_parts is parts else functools.partial(function, *args, **keywords)

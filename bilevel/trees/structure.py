@@ -63,7 +63,7 @@ class Structure:
         values = (*(tensors or self.tensors), *(buffers or self.buffers), *self._constants)
         copies = {}
         for old, value in zip(olds, values, strict=True):
-            copy = value.detach().to(device, copy=True)
+            copy = value.detach().to(device).clone()
             is_parameter = isinstance(old, nn.Parameter)
             copies[id(old)] = nn.Parameter(copy, old.requires_grad) if is_parameter else copy
         return self._replicator.replicate(self._template, copies, independent=True)
@@ -112,6 +112,16 @@ class Structure:
     @property
     def labels(self) -> list[str]:
         return [self.label(name) for name in self.names]
+
+    @property
+    def buffer_labels(self) -> list[str]:
+        modules = self.named_modules()
+        named = [pair for path, module in modules for pair in module.named_buffers(path, False)]
+        names = {id(buffer): name for name, buffer in reversed(named)}
+        return [self.label(names[id(buffer)]) for buffer in self.buffers]
+
+    def named_modules(self) -> Iterator[tuple[str, nn.Module]]:
+        return named_modules(self._template)
 
     def label(self, name: str) -> str:
         return f"{self.role}.{name}" if name else self.role
@@ -162,6 +172,11 @@ class Structure:
             return
         if frozen or (integral and self.role == "params"):
             self._constants.append(slot)
+        elif tensor.layout != torch.strided or tensor.is_nested:
+            raise ProblemError(
+                f"{self.label(path)} is not a dense tensor. Make its values the variable, and "
+                "build it from them in the loss, as with torch.sparse_coo_tensor(indices, values)."
+            )
         elif tensor.is_floating_point():
             self.names.append(path)
             self.tensors.append(tensor)
@@ -186,6 +201,28 @@ def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             yield from leaves(item, at)
     else:
         yield path, tree
+
+
+def named_modules(tree: Any) -> Iterator[tuple[str, nn.Module]]:
+    for path, leaf in leaves(tree):
+        if isinstance(leaf, nn.Module):
+            yield from leaf.named_modules(prefix=path)
+
+
+def are_equal(left: Tensor, right: Tensor) -> bool:
+    """`torch.equal` for tensors of any layout."""
+    if left.is_nested or right.is_nested:
+        return all(map(torch.equal, left.unbind(), right.unbind()))
+    if left.layout == right.layout == torch.strided:
+        return torch.equal(left, right)
+    if left.layout != right.layout or left.shape != right.shape:
+        return False
+    if left.is_mkldnn:
+        return torch.equal(left.to_dense(), right.to_dense())
+    left, right = (tensor.to_sparse_coo().coalesce() for tensor in (left, right))
+    return torch.equal(left.indices(), right.indices()) and torch.equal(
+        left.values(), right.values()
+    )
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

@@ -11,8 +11,8 @@ from solvers.compiling.staging import Staged, compile_in_stages
 from solvers.compiling.tape import Tape
 from solvers.curvature.hessian import Linearization, hessian
 from solvers.derivatives.autodiff import grad, vjp
+from solvers.derivatives.kernels import plain_kernels
 from solvers.derivatives.objective import Gradient, Objective
-from solvers.derivatives.second_order import plain_kernels
 from solvers.vectors import Gradients, Layout, Tensors, norm, random_like
 
 MAX_VARIANTS = 4

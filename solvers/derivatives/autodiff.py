@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from solvers.errors import SecondDerivativeError
+from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Tensors
 
-_ENGINE = torch.autograd.Variable._execution_engine
+REENTRANT = "torch.utils.checkpoint hides params. Call it with use_reentrant=False."
+
+_ENGINE: Any = getattr(torch.autograd.Variable, "_execution_engine", None)
 _NO_DERIVATIVE = re.compile(
     r"derivative for .* is not implemented|differentiate twice|double backward", re.IGNORECASE
 )
@@ -40,8 +43,17 @@ def backward(
 ) -> Gradients:
     """Autograd's engine itself. On a small model, `grad`'s checks are a quarter of a product."""
     try:
-        return _ENGINE.run_backward(outputs, cotangents, True, create_graph, inputs, True, False)
+        try:
+            return _ENGINE.run_backward(
+                outputs, cotangents, True, create_graph, inputs, True, False
+            )
+        except (AttributeError, TypeError):  # it is private, and another torch may have changed it
+            return torch.autograd.grad(
+                outputs, inputs, cotangents, True, create_graph, allow_unused=True
+            )
     except RuntimeError as error:
+        if "use_reentrant" in str(error):
+            raise ProblemError(REENTRANT) from error
         if not _NO_DERIVATIVE.search(str(error)):
             raise
         cause = str(error).splitlines()[0].rstrip(".")
@@ -64,6 +76,18 @@ def graph_nodes(outputs: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> list[
             nodes.append(node)
             pending += [parent for parent, _ in node.next_functions]
     return nodes
+
+
+def reached_among(outputs: Tensors, sought: Tensors, stop: Tensors = ()) -> list[Tensor]:
+    """The sought tensors, leaves or not, that a gradient would reach before it gets to `stop`."""
+    nodes = graph_nodes(outputs, stop)
+    edges = {edge for node in nodes for edge in node.next_functions}
+    ids = {id(getattr(node, "variable", None)) for node in nodes} | set(map(id, outputs))
+    return [
+        tensor
+        for tensor in sought
+        if id(tensor) in ids or (not tensor.is_leaf and (tensor.grad_fn, tensor.output_nr) in edges)
+    ]
 
 
 def graph_leaves(outputs: Tensors) -> list[Tensor]:

@@ -1,23 +1,24 @@
 """The inner level on one batch, as a function of one vector of params."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from solvers.derivatives import second_order
+from solvers.derivatives import kernels, second_order
 from solvers.derivatives.autodiff import grad, graph_nodes, vjp
 from solvers.errors import ProblemError, SecondDerivativeError
-from solvers.vectors import Gradients, Layout, Tensors, norm, random_like
+from solvers.vectors import Gradients, Layout, Tensors, norm, random_like, scaled
 
 InnerKind = Literal["loss", "update", "fixed_point"]
 Backward = Callable[[Tensor, Tensors, Tensor], Gradients]
 """From a loss, its params and a seed to gradients that can be differentiated again."""
 
 
-def _backward(loss: Tensor, pieces: Tensors, seed: Tensor) -> Gradients:
+def plain_backward(loss: Tensor, pieces: Tensors, seed: Tensor) -> Gradients:
     return vjp([loss], pieces, [seed], create_graph=True)
 
 
@@ -47,6 +48,10 @@ class Objective:
     """The size of the batch, if it is one of a pass whose batches may differ in size."""
     known: dict[str, bool] = field(default_factory=dict)
     """What has been found out about the function that holds on every batch."""
+    hook: Callable[[Gradients], Gradients] | None = None
+    """What the user's hooks make of the gradient before their optimiser sees it."""
+    is_hooked: bool = False
+    """Whether `hook` applies. It does in the optimiser's steps, and has no part in a curvature."""
     _trusted: bool = field(default=False, init=False)
     """Whether its graph has been searched, and had nothing with a doubtful second derivative."""
 
@@ -56,6 +61,14 @@ class Objective:
         if self.stand_in is None:
             return self
         return replace(self.stand_in, weight_decay=self.weight_decay)
+
+    def as_trained(self, share: float = 1.0) -> "Objective":
+        """With the hooks, which see the gradient of this batch's share of a step's loss."""
+        if (hook := self.hook) is None:
+            return self
+        return replace(
+            self, hook=lambda found: scaled(hook(scaled(found, share)), 1 / share), is_hooked=True
+        )
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
         """The gradient by params, with no graph."""
@@ -67,29 +80,24 @@ class Objective:
         return gradient._replace(vector=gradient.vector.detach())
 
     def differentiable_gradient(
-        self, params: Tensor, hyper: Tensors, backward: Backward = _backward
+        self, params: Tensor, hyper: Tensors, backward: Backward = plain_backward
     ) -> Gradient:
         """The gradient, in the graph of params and hyper."""
         pieces = self.layout.split(params)
         if self.kind != "loss":
-            with second_order.plain_kernels():
+            with kernels.plain_kernels(kernels.FOR_THIRD_DERIVATIVES) as plain:
                 output = self.function(pieces, hyper)
+            plain.extend_to_recomputation(output, stop=pieces)
             return self._assemble(params, pieces, output, output)
 
-        loss = self.function(pieces, hyper)
-        nodes = [] if self._trusted else graph_nodes([loss], stop=pieces)
-        if fused := second_order.uses_fused_kernels(nodes):
-            with second_order.plain_kernels():
-                loss = self.function(pieces, hyper)
-            nodes = graph_nodes([loss], stop=pieces)
-        suspects = second_order.watch_custom_functions(nodes)
+        loss, suspects, is_fused = self._twice_differentiable(pieces, hyper)
         # A seed that requires grad shows whether each custom backward stays inside autograd.
         seed = torch.ones_like(loss, requires_grad=suspects is not None)
         gradients = backward(loss, pieces, seed)
         gradient = self._assemble(params, pieces, loss, gradients)
         if suspects:
             self._compare_with_differences(gradient.vector, params, hyper, suspects[0])
-        self._trusted = not fused and gradient.used is None
+        self._trusted = not is_fused and gradient.used is None
         return gradient
 
     def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
@@ -112,6 +120,25 @@ class Objective:
         loss += self.weight_decay * norm(decayed.detach()) ** 2 / 2
         return Gradient(vector.add(decayed, alpha=self.weight_decay), used, loss)
 
+    def _twice_differentiable(
+        self, pieces: Tensors, hyper: Tensors
+    ) -> tuple[Tensor, list[str] | None, bool]:
+        """The loss, what `watch_custom_functions` says of it, and whether kernels were replaced."""
+        formulas = kernels.FOR_SECOND_DERIVATIVES if self.known.get("fused") else None
+        while True:
+            with kernels.plain_kernels(formulas) if formulas else nullcontext() as plain:
+                loss = self.function(pieces, hyper)
+                nodes = [] if self._trusted else graph_nodes([loss], stop=pieces)
+                needed = kernels.formulas_for(nodes)
+                if needed is None or len(needed) <= len(formulas or ()):
+                    # Inside, since looking at what a node saved may run a checkpoint again.
+                    suspects = second_order.watch_custom_functions(nodes)
+                    break
+            self.known["fused"], formulas = True, needed
+        if plain:
+            plain.extend_to_recomputation([loss], stop=pieces)
+        return loss, suspects, formulas is not None
+
     def _assemble(
         self, params: Tensor, pieces: Tensors, output: Any, gradients: Gradients
     ) -> Gradient:
@@ -120,6 +147,8 @@ class Objective:
                 f"The {self.name} loss does not depend on params. Compute it from its first "
                 "argument, not from the original tensors or module, and do not detach them."
             )
+        if self.is_hooked and self.hook:
+            gradients = self.hook(gradients)
         if self.kind == "fixed_point":
             gradients = [
                 None if mapped is None else piece - mapped

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from solvers.derivatives.objective import Gradient, Objective
+from solvers.derivatives.objective import Backward, Gradient, Objective, plain_backward
 from solvers.vectors import Gradients, Tensors
 
 
@@ -23,8 +23,22 @@ class Streamed(Objective):
     mean: Mean
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
+        return self._mean_gradient(lambda batch: batch.gradient(params, hyper), params.detach())
+
+    def differentiable_gradient(
+        self, params: Tensor, hyper: Tensors, backward: Backward = plain_backward
+    ) -> Gradient:
+        if not self.is_hooked:
+            return super().differentiable_gradient(params, hyper, backward)
+        # A hook sees each batch's own gradient.
+        return self._mean_gradient(lambda b: b.differentiable_gradient(params, hyper), params)
+
+    def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
+        return self.mean(lambda batch: batch.hyper_gradient(params, hyper), "gradient by hyper")
+
+    def _mean_gradient(self, gradient: Callable[[Objective], Gradient], params: Tensor) -> Gradient:
         def of_batch(batch: Objective) -> Gradients:
-            vector, used, loss = batch.gradient(params, hyper)
+            vector, used, loss = gradient(batch)
             usage = torch.ones_like(vector) if used is None else used.to(vector)
             return [vector, usage, vector.new_tensor(loss)]
 
@@ -33,7 +47,4 @@ class Streamed(Objective):
         assert usage is not None
         assert loss is not None
         used = None if usage.all() else usage > 0
-        return self.with_decay(Gradient(vector, used, loss.item()), params.detach())
-
-    def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
-        return self.mean(lambda batch: batch.hyper_gradient(params, hyper), "gradient by hyper")
+        return self.with_decay(Gradient(vector, used, loss.item()), params)

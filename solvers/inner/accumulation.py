@@ -44,5 +44,11 @@ def _mean_of(batches: Callable[[], Iterator[Objective]], first: Objective, count
         return mean(lambda batch: batch.function(params, hyper))
 
     return Streamed(
-        function, first.layout, first.kind, name=first.name, known=first.known, mean=mean
+        function,
+        first.layout,
+        first.kind,
+        name=first.name,
+        known=first.known,
+        is_hooked=first.is_hooked,
+        mean=mean,
     )

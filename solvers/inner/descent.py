@@ -68,7 +68,7 @@ class Descent:
 
         def next_batch() -> Objective:
             self.objective = self.problem.next_objective(params)
-            return self.objective
+            return self.objective.as_trained(1 / plan.accumulate if plan else 1.0)
 
         params, plan = params.detach(), self.problem.plan
         return accumulated(next_batch, plan.accumulate) if plan else next_batch()

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
+
 from solvers.derivatives.objective import Objective
 from solvers.errors import ConfigError
 from solvers.inner.descent import Descent, Iterate
@@ -66,10 +68,15 @@ class Replay:
                 self._kept.pop()
             yield at, objective
 
-    def repeated(self, after: Iterate) -> bool:
+    def repeated(self, before: Iterate, after: Iterate) -> bool:
         """Whether a replayed step met the gradient of the first time, but for rounding."""
         first_time = self._slopes[after.steps - 1 - self.steps.start]
-        return abs(_slope(after) - first_time) <= 0.05 * first_time + 1e-3 * self._steepest
+        if abs(_slope(after) - first_time) <= 0.05 * first_time + 1e-3 * self._steepest:
+            return True
+        # At a solution the gradient is all rounding, which differs between kernels.
+        rounding = 100 * torch.finfo(self.descent.problem.layout.precision).eps
+        start = before.params.detach()
+        return norm(after.params.detach() - start) <= rounding * norm(start)
 
     def _replay(
         self, descent: Descent, at: Iterate, objective: Objective, mark: Any, step: int

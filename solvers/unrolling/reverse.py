@@ -33,7 +33,7 @@ class Adjoint:
             for done, (at, objective) in enumerate(replay.backwards(), 1):
                 before = at.as_leaves()
                 after = descent.step(before, objective, order)
-                faithful &= replay.repeated(after)
+                faithful &= replay.repeated(before, after)
                 self.pull_through(before, after)
                 del after  # or two graphs would be alive at once
                 descent.problem.progress("backward pass", done, len(replay.steps))

@@ -4,6 +4,7 @@ import functools
 import json
 import random
 import sys
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -18,6 +19,9 @@ from tests.problems import randn, relative_error, sgd
 rank, store = int(sys.argv[1]), sys.argv[2]
 dist.init_process_group("gloo", init_method=f"file://{store}", rank=rank, world_size=2)
 torch.manual_seed(0)
+warnings.filterwarnings(
+    "error", ".*(derivative|original|could not be tested)", bilevel.BilevelWarning
+)
 train, held_out = randn(30, 3), randn(20, 3, seed=1)
 
 
@@ -98,5 +102,19 @@ for repeats in (True, rank == 0):
     for solver in ({"name": "unrolled", "checkpoint": True}, "forward"):
         found = bilevel.hypergradient(long, solver).grad
         errors[f"{solver}, {repeats}"] = relative_error(found, expected)
+
+
+# Only one rank's data takes the path with the fault, and both must hear of it.
+def faulty(model, hyper, points):
+    loss = inner(model, hyper, points)
+    return loss * loss.detach() if len(points) == 11 else loss
+
+
+with pytest.warns(bilevel.BilevelWarning, match="detached value"):
+    bilevel.hypergradient(replace(shard, inner=faulty, inner_steps=2), "unrolled")
+whole.params[0].weight.register_hook(lambda grad: (5 * grad).tanh())
+errors["hook"] = relative_error(
+    *(bilevel.hypergradient(p, "unrolled").params[0].weight.detach() for p in (shard, whole))
+)
 print(json.dumps(errors))
 dist.destroy_process_group()

@@ -5,6 +5,7 @@ import random
 import weakref
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 import bilevel
 from bilevel import display
 from bilevel.door import passes
+from bilevel.door.guards.review import Guards
 from tests import networks
 from tests.networks import TRAIN, VALIDATION, batches, classifier, dense
 from tests.problems import quadratic, randn, relative_error, sgd
@@ -122,9 +124,9 @@ def solve_and_compare(loader, **changes):
         seen.append(x := F.dropout(x, 0.3))
         return (x @ w - x.sin() @ hyper).square().mean()
 
-    step = bilevel.hypergradient(
-        quadratic(inner=inner, inner_data=loader, **changes), WHOLE | {"damping": 0}
-    )
+    problem = quadratic(inner=inner, inner_data=loader, **changes)
+    with mock.patch.object(Guards, "review", return_value={}):  # whose calls would come last
+        step = bilevel.hypergradient(problem, WHOLE | {"damping": 0})
     x = torch.cat(seen[-3:])
     assert torch.equal(torch.cat(seen[-12:]), x.repeat(4, 1))
     assert (

@@ -1,0 +1,69 @@
+"""What has been found out about a problem, kept for later problems that are built alike.
+
+A loop may make a new `Problem` in each round, from new closures around new tensors. It is the
+same problem if all is the same but the values in its tensors.
+"""
+
+import contextlib
+import functools
+import types
+from typing import Any
+
+from torch import Tensor, nn
+
+from bilevel.door.calling.hooks import hooks_on
+from bilevel.problem import Problem
+from bilevel.trees.containers import parts
+
+_DEPTH, _WIDTH = 8, 64
+"""Limits on the description, which must not go through a dataset's examples."""
+
+
+def verdicts_on(problem: Problem) -> dict[str, Any]:
+    own = problem.inner, problem.outer, problem.params, problem.hyper
+    return _verdicts((problem.tasks, problem.inner_kind, _describe(own, _DEPTH, {})))
+
+
+@functools.lru_cache(maxsize=32)
+def _verdicts(description: Any) -> dict[str, Any]:
+    return {}
+
+
+def _describe(value: Any, depth: int, seen: dict[int, Any]) -> Any:
+    if value is None or isinstance(value, int | float | str | type):
+        return value
+    if id(value) in seen or not depth:
+        return type(value)
+    seen[id(value)] = value
+    if isinstance(value, Tensor):
+        hooks = _describe(hooks_on(value), depth, seen) if hooks_on(value) else None
+        return value.shape[1:], value.dtype, value.layout, value.requires_grad, hooks
+    if isinstance(value, nn.Module):
+        held: Any = {k: v for k, v in vars(value).items() if not isinstance(v, dict | set) or v}
+        layers = tuple(
+            _describe(layer, _DEPTH, seen) for layer in held.pop("_modules", {}).values()
+        )
+        return type(value), layers, *(_describe(part, depth - 1, seen) for part in held.values())
+    name, contents = _take_apart(value)
+    return name, *(_describe(part, depth - 1, seen) for part in contents)
+
+
+def _take_apart(value: Any) -> tuple[Any, list[Any]]:
+    if isinstance(value, types.FunctionType):
+        is_torchs = str(value.__module__).startswith("torch.")
+        names = () if is_torchs else value.__code__.co_names
+        captured = [value.__globals__.get(name) for name in names]
+        captured = [part for part in captured if not isinstance(part, types.ModuleType)]
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # a variable that is not yet assigned
+                captured.append(cell.cell_contents)
+        return value.__code__, [*captured, value.__defaults__, value.__kwdefaults__]
+    if isinstance(value, functools.partial):
+        return functools.partial, [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, types.MethodType):
+        return types.MethodType, [value.__func__, value.__self__]
+    if isinstance(value, types.BuiltinFunctionType | types.MethodDescriptorType):
+        return value.__qualname__, []
+    if isinstance(value, dict | list | tuple) and len(value) > _WIDTH:
+        return type(value), []
+    return type(value), list(parts(value)[0].values())
