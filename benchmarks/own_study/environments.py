@@ -7,6 +7,7 @@ import gymnasium
 import numpy as np
 from gymnasium.wrappers import DtypeObservation, FlattenObservation
 
+from own_study.simulators import Dock, SwingUp
 from rl_tasks import Task
 
 
@@ -68,3 +69,6 @@ LANDER = Environment("LunarLander", Task(lander), 204_800, 30)
 DOOR_KEY = Environment("DoorKey", Task(door_key, max_steps=250), 51_200, 30)
 REACHER = Environment("Reacher", Task("Reacher-v5", primary_reward=touches), 102_400, 100)
 HOPPER = Environment("Hopper", Task("Hopper-v5"), 122_880, 15)
+SHORT_BALANCE = Environment("ShortBalance", BALANCE.task, 61_440, 30)
+DOCK = Environment("Dock", Task(Dock, max_steps=60), 61_440, 100)
+SWING_UP = Environment("SwingUp", Task(SwingUp, max_steps=200), 61_440, 30)

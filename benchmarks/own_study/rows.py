@@ -1,4 +1,4 @@
-"""Fifteen tasks as a user would write them. A third were kept out of all tuning."""
+"""Tasks as a user would write them. Over a third were kept out of all tuning."""
 
 import math
 from dataclasses import dataclass, replace
@@ -115,6 +115,36 @@ def subgoals(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
     return 0.2 * gain
 
 
+def save_fuel(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """MountainCarContinuous: ten times its own control cost."""
+    return -(action[0] ** 2)
+
+
+def approach(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Dock: minus the distance to the berth."""
+    return -math.hypot(next_obs[0] - next_obs[4], next_obs[1] - next_obs[5])
+
+
+def keep_moving(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Dock: go fast, as if to explore."""
+    return 5 * math.hypot(next_obs[2], next_obs[3])
+
+
+def keep_away(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """Dock: the distance to the berth, with its minus sign forgotten."""
+    return -approach(obs, action, next_obs, info)
+
+
+def raise_pole(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """SwingUp: the pole's height."""
+    return next_obs[2]
+
+
+def whirl(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
+    """SwingUp: give the pole speed. It pays most for never stopping."""
+    return abs(next_obs[4])
+
+
 ROWS = (
     Row(envs.CONTINUOUS_CAR, "helpful", (speed,)),
     Row(envs.CAR, "helpful", (speed,)),
@@ -132,4 +162,11 @@ ROWS = (
     Row(envs.BALANCE, "conflicting", (height, spin)),
     Row(envs.BALANCE, "misleading", (hang,)),
     Row(envs.BALANCE, "partial", (slow_down,), held_out=True),
+    # Added with budgets in which the primary reward alone is not enough.
+    Row(envs.SHORT_BALANCE, "conflicting", (height, spin)),
+    Row(envs.DOCK, "conflicting", (approach, keep_moving)),
+    Row(envs.CONTINUOUS_CAR, "conflicting", (speed, save_fuel)),
+    Row(envs.SHORT_BALANCE, "misleading", (hang,), held_out=True),
+    Row(envs.DOCK, "misleading", (keep_away,), held_out=True),
+    Row(envs.SWING_UP, "conflicting", (raise_pole, whirl), held_out=True),
 )
