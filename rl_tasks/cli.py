@@ -46,6 +46,9 @@ class Recipe:
     steps: Annotated[
         int | None, typer.Option(help="A budget of environment steps, in place of --episodes.")
     ] = None
+    device: Annotated[str | None, typer.Option(help="Where the networks compute: cpu, cuda.")] = (
+        None
+    )
 
 
 @verb(app)

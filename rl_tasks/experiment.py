@@ -39,6 +39,8 @@ class TrainingConfig(Experiment):
     """Episodes to train for. The task's own budget when this and `steps` are left out."""
     steps: PositiveInt | None = None
     """Environment steps to train for, in place of `episodes`."""
+    device: str | None = None
+    """Where the networks compute, such as `cuda`. A run may resume elsewhere. GPUs are untested."""
     settings: TrainingSettings | None = None
     """A table of training settings, which override the preset's."""
     solver: SerializeAsAny[Settings] | None = None
@@ -104,6 +106,7 @@ class TrainingConfig(Experiment):
             self.preset,
             settings,
             steps=self.steps,
+            device=self.device,
         )
 
     def resolved(self) -> Self:
@@ -120,7 +123,7 @@ class TrainingConfig(Experiment):
             unread.add("revision")
         if identity.get("settings.learner") != "ppo":
             unread |= {"learner", *OWN_SETTINGS["ppo"]}
-        unread = {f"settings.{name}" for name in unread}
+        unread = {"device", *(f"settings.{name}" for name in unread)}
         return {key: value for key, value in identity.items() if key not in unread}
 
 
@@ -189,6 +192,7 @@ def saved_run(folder: Path) -> Run:
         raise BilevelError(
             f"{folder} holds no checkpoint. Give the folder of one run, or of one of its seeds."
         )
-    training = TrainingConfig.load(folder / CONFIG, run_code=True).start()
+    config = TrainingConfig.load(folder / CONFIG, run_code=True)
+    training = config.model_copy(update={"device": None}).start()
     training.load_state_dict(saved["states"][0])
     return training.result()

@@ -15,6 +15,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from rl_tasks.features import Array, Features
+from rl_tasks.models.devices import Device, run_on
 
 Actor = Callable[[Array, Array], Any]
 """(observation, noise) -> action, as the policy sees it: see `Policy.for_env`."""
@@ -38,6 +39,7 @@ class Policy(nn.Module, ABC):
     """
 
     outputs: int
+    device: Device = None
 
     def __init__(self, network: nn.Module, reads_features: bool) -> None:
         super().__init__()
@@ -46,7 +48,7 @@ class Policy(nn.Module, ABC):
     def forward(self, batch: Steps) -> tuple[Tensor, Tensor]:
         """The log-probability of each action taken, and the entropy summed over the steps."""
         inputs = batch.features if self.reads_features else batch.observations
-        return self._score(self.network(inputs), batch.actions)
+        return self._score(run_on(self.device, self.network, inputs), batch.actions)
 
     def actor(self, features: Features) -> Actor:
         """The policy as it is now. For a built-in network, acting makes no call to PyTorch."""
@@ -55,7 +57,8 @@ class Policy(nn.Module, ABC):
 
             @torch.no_grad()
             def act_in_torch(observation: Array, noise: Array) -> Any:
-                return sample(self.network(torch.tensor(observation[None]))[0].numpy(), noise)
+                outputs = run_on(self.device, self.network, torch.tensor(observation[None]))
+                return sample(outputs[0].numpy(), noise)
 
             return act_in_torch
 

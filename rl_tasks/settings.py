@@ -112,6 +112,9 @@ class TrainingSettings(Settings):
     evidence_gain: NonNegativeFloat = 0.5
     """Under PPO a weight lies this times (|t| − 2)² from its start, where t is the t-statistic of
     its recent hypergradients. At 0 the hypergradient is switched off."""
+    foresight_gain: NonNegativeFloat = 14.0
+    """Under PPO, while r_p is rare, a weight gains this times the slope at which its heuristic
+    foretells r_p's advantage. At 0 that is switched off."""
 
     # BARFI on replay: the outer level
 
@@ -160,6 +163,7 @@ class TrainingSettings(Settings):
 OWN_SETTINGS = {
     "ppo": {
         "envs", "rollout_steps", "epochs", "minibatches", "clip_range", "hidden", "evidence_gain",
+        "foresight_gain",
     },
     "replay": {
         "optimizer", "adam_decay", "baseline", "normalise_gradient", "authors_details",

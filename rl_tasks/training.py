@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 
 import bilevel
 from bilevel import ConfigError
@@ -16,6 +17,7 @@ from rl_tasks.courses.ppo import PPO_METHODS, PpoCourse
 from rl_tasks.courses.replay import BASELINES, ReplayCourse
 from rl_tasks.experience.budget import Budget
 from rl_tasks.experience.steps import Outcome
+from rl_tasks.models import devices
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.states import STATE_VERSION, upgraded
@@ -48,6 +50,7 @@ class Training:
         settings: Mapping[str, Any] | TrainingSettings | None = None,
         *,
         steps: int | None = None,
+        device: str | torch.device | None = None,
     ) -> None:
         self._entry = entry = look_up(task)
         if method not in METHODS:
@@ -61,6 +64,7 @@ class Training:
         self.episodes, self.steps = episodes, None if steps is None else _whole("steps", steps, 1)
         self._method, self._solver, self._seed = method, solver, _whole("seed", seed, 0)
         self._preset, self._given = preset, presets.given_settings(settings)
+        self._device = devices.chosen(device)
         self._required_learner = presets.required_learner(method, preset, self._given)
         self._start(self._required_learner or presets.default_learner(entry))
 
@@ -126,7 +130,7 @@ class Training:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Continue from the state of a run with the same arguments, but for the budget.
+        """Continue from the state of a run with the same arguments, but for budget and device.
 
         If the arguments leave the learner open, the run takes the one that wrote the state. It
         always takes the state's `revision`.
@@ -175,7 +179,7 @@ class Training:
             self._rng, budget = np.random.default_rng(self._seed), Budget(self.steps, self.episodes)
             kind = PpoCourse if learner == "ppo" else ReplayCourse
             self._course: Course = kind(
-                entry, env, method, self.settings, self.solver, budget, self._rng
+                entry, env, method, self.settings, self.solver, budget, self._rng, self._device
             )
         except BaseException:
             env.close()
@@ -208,6 +212,7 @@ def train(
     settings: Mapping[str, Any] | TrainingSettings | None = None,
     *,
     steps: int | None = None,
+    device: str | torch.device | None = None,
 ) -> Run:
     """Train a policy.
 
@@ -223,8 +228,13 @@ def train(
         settings: Changes to the preset: see `TrainingSettings`.
         steps: A budget of environment steps, in place of `episodes`. PPO keeps to it exactly, but
             for a vector environment's last step. The replay learner finishes its last episode.
+        device: Where the policy and PPO's critics compute, such as `cuda`. Their weights, the
+            environments and the learned reward stay on the CPU, so states and results load
+            anywhere. It pays only for images or a large `policy`. GPUs are untested.
     """
-    training = Training(task, method, solver, seed, episodes, preset, settings, steps=steps)
+    training = Training(
+        task, method, solver, seed, episodes, preset, settings, steps=steps, device=device
+    )
     while not training.done:
         training.advance()
     return training.result()

@@ -76,6 +76,7 @@ ARMS: dict[str, Callable[[Row, int], Saved]] = {
     "ppo-naive": partial(ours, "ppo-naive", {}),
     "barfi": partial(ours, "barfi", {}),
     "no-hypergradient": partial(ours, "barfi", {"evidence_gain": 0}),
+    "race-alone": partial(ours, "barfi", {"evidence_gain": 0, "foresight_gain": 0}),
     "replay": replay,
     "sb3-primary": partial(peer, "primary"),
     "sb3-naive": partial(peer, "naive"),

@@ -37,7 +37,7 @@ class Dock(gymnasium.Env):
 
 
 class SwingUp(gymnasium.Env):
-    """CartPole's cart and pole, from any angle and between two walls. Paid while the pole is held up.
+    """CartPole's cart and pole, from any angle and between walls. Paid while the pole is held up.
 
     It sees the cart's position and speed, the angle's cosine and sine, and the pole's speed.
     """

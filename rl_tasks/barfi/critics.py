@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rl_tasks.experience.arena import Arena
 from rl_tasks.experience.steps import Rollout, Steps
 from rl_tasks.features import Array
 from rl_tasks.learners.critic import Critic, accumulated
-from rl_tasks.models.observations import Observations
-from rl_tasks.settings import TrainingSettings
 
 LEVELLING = 0.5
 """How much of the common error in the heuristics' values one update removes."""
@@ -25,11 +24,9 @@ class SplitCritic(Critic):
     two share pass for evidence that they agree.
     """
 
-    def __init__(
-        self, observations: Observations, settings: TrainingSettings, heuristics: int
-    ) -> None:
-        super().__init__(observations, settings.hidden, 1)
-        self.second, self.settings = Critic(observations, settings.hidden, heuristics), settings
+    def __init__(self, arena: Arena, heuristics: int) -> None:
+        super().__init__(arena, 1)
+        self.second, self.settings = Critic(arena, heuristics), arena.settings
 
     def __call__(self, inputs: Array) -> Array:
         return np.hstack([super().__call__(inputs), self.second(inputs)])

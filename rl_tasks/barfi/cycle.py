@@ -10,9 +10,10 @@ import torch
 from torch import nn
 
 import bilevel
+from rl_tasks.barfi.foresight import Foresight
 from rl_tasks.barfi.learned import AlignedReward
 from rl_tasks.barfi.losses import Lesson
-from rl_tasks.barfi.race import TRUSTS, Race, Turn
+from rl_tasks.barfi.race import ALONE, Race, Turn, guesses
 from rl_tasks.barfi.records import Record
 from rl_tasks.barfi.rewards import Blend, OwnReward
 from rl_tasks.barfi.start import Start
@@ -30,10 +31,14 @@ class Barfi:
         task, trust = arena.task, arena.settings.initial_trust
         self.arena, self._solver, self._names = arena, solver, list(task.heuristics)
         self._intrinsic = not (self._names and arena.settings.aux_scale)
-        racing = trust == "auto" and task.reward is None and not self._intrinsic
-        trusts = TRUSTS if racing else (0.0 if trust == "auto" else trust,)
-        self.starts = [Start(arena, solver, self._reward(t), racing and t != 0) for t in trusts]
-        self.race = Race([Record.new(t, 1 + len(self._names)) for t in trusts], closed=not racing)
+        count, blended = len(self._names), task.reward is None and not self._intrinsic
+        racing = trust == "auto" and blended
+        trusts = guesses(count) if racing else [[0.0 if trust == "auto" else trust] * count]
+        self.foresight = Foresight(count, arena.settings.foresight_gain if blended else 0)
+        self.starts = [
+            Start(arena, solver, self._reward(t), racing and any(t), self.foresight) for t in trusts
+        ]
+        self.race = Race([Record.new(t) for t in trusts], closed=not racing)
         self._paid: dict[int, float] = {}
         """By episode under way, its learned return so far."""
         self._latest = 0
@@ -64,7 +69,8 @@ class Barfi:
         if (rollout := self.leader.rollout) is None:
             raise bilevel.ProblemError("There is no problem until the first rollout is played.")
         arena = self.arena.apart(Budget(step_limit=2**62), deepcopy(self.arena.rng))
-        twin = Start(arena, self._solver, deepcopy(self.leader.hyper.reward), guess=False)
+        reward = deepcopy(self.leader.hyper.reward)
+        twin = Start(arena, self._solver, reward, guess=False, foresight=deepcopy(self.foresight))
         state = self.agent.state_dict()
         twin.agent.load_state_dict(state)
         twin.take_up(rollout)
@@ -94,16 +100,19 @@ class Barfi:
     def trust(self) -> dict[str, float]:
         """The leader's mean weights on its latest rollout."""
         if self.leader.rollout is None:
-            return dict.fromkeys(self._names, self.race.records[self.race.leader].trust)
+            first = self.race.records[self.race.leader].trust.tolist()
+            return dict(zip(self._names, first, strict=True))
         return dict(zip(self._names, _valued(self.leader)[1], strict=True))
 
     def explain(self) -> str:
-        return report(self.trust(), self.race, [start.evidence for start in self.starts])
+        evidence = [start.evidence for start in self.starts]
+        return report(self.trust(), self.race, evidence, self.foresight)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "starts": [start.state_dict() for start in self.starts],
             "race": self.race.state_dict(),
+            "foresight": self.foresight.state_dict(),
             "paid": dict(self._paid),
             "latest": self._latest,
         }
@@ -112,13 +121,14 @@ class Barfi:
         for start, saved in zip(self.starts, state["starts"], strict=True):
             start.load_state_dict(saved)
         self.race = Race.from_state_dict(state["race"])
+        self.foresight.load_state_dict(state["foresight"])
         self._paid, self._latest = dict(state["paid"]), state["latest"]
 
-    def _reward(self, trust: float) -> nn.Module:
+    def _reward(self, trust: list[float]) -> nn.Module:
         own, observations = self.arena.task.reward, self.arena.observations
         if own is not None:
             return OwnReward(own, observations)
-        return Blend(observations.size, len(self._names), trust, self._intrinsic)
+        return Blend(observations.size, trust, self._intrinsic)
 
     def _next_turn(self) -> Turn:
         budget, race = self.arena.budget, self.race
@@ -137,6 +147,11 @@ class Barfi:
         self._latest = turn.start
         return turn
 
+    def _label(self, start: int) -> float:
+        """In the history: its one first weight, or 2, 3, … for following one heuristic alone."""
+        first = self.race.records[start].trust
+        return float(start - ALONE + 2 if start >= ALONE else first.mean() if first.size else 0)
+
     def _with_beliefs(
         self, index: int, finished: list[Outcome]
     ) -> list[tuple[Outcome, dict[str, float]]]:
@@ -147,7 +162,7 @@ class Barfi:
             episodes.tolist(), np.bincount(places, rewards).tolist(), strict=True
         ):
             self._paid[episode] = self._paid.get(episode, 0.0) + paid
-        shared = {"discount": self.arena.settings.discount, "start": self.race.records[index].trust}
+        shared = {"discount": self.arena.settings.discount, "start": self._label(index)}
         shared |= {f"trust_{name}": w for name, w in zip(self._names, weights, strict=True)}
         return [(o, {"learned_return": self._paid.pop(o.number), **shared}) for o in finished]
 

@@ -62,7 +62,7 @@ class Lesson:
         """
         steps = self.steps
         rewards, weights = hyper.reward(self.signals)
-        rest = self._accumulated(rewards - steps.rewards @ weights)
+        rest = self.accumulated(rewards - steps.rewards @ weights)
         change, fit = self._linear_baseline
         total = standardised(steps.advantages @ weights + rest - change @ (fit @ rest))
         for advantages, probe in zip(steps.advantages.T[1:], hyper.probe, strict=True):
@@ -74,13 +74,14 @@ class Lesson:
         """LSTD(λ) (Boyan, 2002) as two matrices, so that it is differentiable in the rewards."""
         now = nn.functional.pad(self.features, (0, 1), value=1.0)
         then = torch.where(self.steps.continues[:, None], now.roll(-1, 0), now)
-        change = self._accumulated(
+        change = self.accumulated(
             (now - self.settings.discount * then * ~self.terminated[:, None]).T
         ).T
         ridge = RIDGE * len(now) * torch.eye(now.shape[1], dtype=now.dtype)
         return change, torch.linalg.inv(now.T @ change + ridge) @ now.T
 
-    def _accumulated(self, rows: Tensor) -> Tensor:
+    def accumulated(self, rows: Tensor) -> Tensor:
+        """Each row's sums over later steps, discounted as advantages are."""
         rate = self.settings.discount * self.settings.advantage_decay
         continues = self.steps.continues.expand_as(rows).flatten()
         return discounted_returns(rows.flatten(), rate, continues).view(rows.shape)

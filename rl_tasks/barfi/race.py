@@ -4,19 +4,28 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rl_tasks.barfi.records import Record
 from rl_tasks.experience.steps import Outcome
 from rl_tasks.features import Array
 
-TRUSTS = (0.0, 1.0, -1.0)
-IGNORE, FOLLOW, DEFY = range(3)
-"""The starts, by what they first do with the heuristics."""
+IGNORE, FOLLOW, DEFY, ALONE = range(4)
+"""The starts, by what they first do with the heuristics. From the last on, each follows one."""
+MOST_ALONE = 4
+"""With more heuristics, a trial of each would take too much of the budget."""
 TRIAL = 0.06
 """The share of the budget in which a start shows what its reward leads to."""
 CLOSES = 0.6
 """From this share on, a leader that has found r_p has no more rivals."""
 FAVOUR = 4
 """The leader's steps for each of a rival's. It is squared while a guess is still being learned."""
+
+
+def guesses(heuristics: int) -> list[list[float]]:
+    """The first weights of each start."""
+    alone = np.eye(heuristics).tolist() if 1 < heuristics <= MOST_ALONE else []
+    return [[trust] * heuristics for trust in (0.0, 1.0, -1.0)] + alone
 
 
 class Turn(NamedTuple):
@@ -65,7 +74,8 @@ class Race:
         A heuristic can lead a policy away from r_p again, so under one only the latest count.
         """
         record = self.records[start]
-        return bool(((record.lately if record.trust else record.totals[:, 0]) > self.worst).any())
+        returns = record.lately if record.trust.any() else record.totals[:, 0]
+        return bool((returns > self.worst).any())
 
     def state_dict(self) -> dict[str, Any]:
         return vars(self) | {"records": [record.state_dict() for record in self.records]}
@@ -76,12 +86,15 @@ class Race:
         return cls(records, state["leader"], state["worst"], state["closed"])
 
     def _due_a_trial(self) -> int | None:
-        for start, record in enumerate(self.records):
-            # Where r_p speaks, the hypergradient can turn a weight negative by itself.
-            if start == DEFY and (self.has_found(IGNORE) or self.has_found(FOLLOW)):
-                continue
+        found = False
+        for start in (IGNORE, FOLLOW, *range(ALONE, len(self.records)), DEFY):
+            # Where r_p speaks, the outer level can tell the heuristics apart by itself.
+            if found and start != FOLLOW:
+                break
+            record = self.records[start]
             if record.spent < (TRIAL if len(record.totals) >= 2 else 2 * TRIAL):
                 return start
+            found = found or self.has_found(start)
         return None
 
     def _choose_leader(self) -> None:
@@ -93,9 +106,11 @@ class Race:
 
     def _shares(self) -> list[int]:
         if not self.has_found(self.leader):
-            learning = self.records[self.leader].gains_in_its_reward
-            share = FAVOUR**2 if learning else FAVOUR
-            return [share if start == self.leader else 1 for start in range(len(self.records))]
+            hopes = (self.leader, *range(ALONE, len(self.records)))
+            return [
+                (FAVOUR**2 if r.gains_in_its_reward else FAVOUR) if start in hopes else 1
+                for start, r in enumerate(self.records)
+            ]
         stuck = not self.closed and not self.records[self.leader].gains_in_primary
         return [
             FAVOUR if start == self.leader else int(stuck and r.spent > 0 and r.gains_in_its_reward)

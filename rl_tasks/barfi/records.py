@@ -1,6 +1,7 @@
 """What a start has done so far, and what that says of it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +21,8 @@ STILL_GAINING = 0.15
 
 @dataclass
 class Record:
-    trust: float
-    """The weight that it first gave every heuristic."""
+    trust: Array
+    """The weight that it first gave each heuristic."""
     totals: Array
     """A row for each episode: its primary return, then the total of each heuristic."""
     lengths: Array
@@ -32,8 +33,9 @@ class Record:
     """Among starts that take turns, the lowest goes next."""
 
     @classmethod
-    def new(cls, trust: float, rewards: int) -> "Record":
-        return cls(trust, np.empty((0, rewards)), np.empty(0), np.ones(rewards))
+    def new(cls, trust: Sequence[float]) -> "Record":
+        rewards = 1 + len(trust)
+        return cls(np.array(trust, float), np.empty((0, rewards)), np.empty(0), np.ones(rewards))
 
     def add(self, spent: float, finished: list[Outcome], units: Array) -> None:
         self.spent, self.units = self.spent + spent, units
@@ -66,7 +68,7 @@ class Record:
     @property
     def gains_in_its_reward(self) -> bool:
         """Whether it has yet to show where its first weights lead."""
-        if not self.trust:
+        if not self.trust.any():
             return self.gains_in_primary
         return _is_rising(self.totals[:, 1:] @ (self.trust / self.units[1:]))
 

@@ -1,5 +1,6 @@
 """What the outer level learns: the reward r_φ."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import NamedTuple
 
@@ -34,17 +35,17 @@ class Blend(nn.Module):
 
     projection: Tensor | None
 
-    def __init__(self, inputs: int, heuristics: int, trust: float, intrinsic: bool) -> None:
+    def __init__(self, inputs: int, trust: Sequence[float], intrinsic: bool) -> None:
         super().__init__()
         self.intrinsic, projection = intrinsic, None
         if inputs > MOST_INPUTS:
             generator = torch.Generator().manual_seed(0)
             projection = torch.randn(inputs, PROJECTED, generator=generator, dtype=torch.float32)
         self.register_buffer("projection", projection, persistent=False)
-        level = torch.full((heuristics,), trust, dtype=torch.float32)
+        level = torch.tensor(trust, dtype=torch.float32)
         self.level = nn.Parameter(level, requires_grad=not intrinsic)
         features = inputs if projection is None else PROJECTED
-        self.slope = nn.Parameter(level.new_zeros(features, 1 if intrinsic else heuristics))
+        self.slope = nn.Parameter(level.new_zeros(features, 1 if intrinsic else len(trust)))
 
     def forward(self, signals: Signals) -> tuple[Tensor, Tensor]:
         """The reward at each step, and the mean weight of r_p and of each heuristic."""

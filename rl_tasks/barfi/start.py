@@ -12,6 +12,7 @@ import bilevel
 from rl_tasks.barfi import losses
 from rl_tasks.barfi.critics import SplitCritic
 from rl_tasks.barfi.evidence import Evidence
+from rl_tasks.barfi.foresight import Foresight
 from rl_tasks.barfi.losses import Hyper, Lesson
 from rl_tasks.experience.arena import Arena
 from rl_tasks.experience.steps import Outcome, Rollout
@@ -32,14 +33,16 @@ class Start:
     Once it leads, the guess fades as r_p speaks, and the heuristics keep only what they earn.
     """
 
-    def __init__(self, arena: Arena, solver: Any, reward: nn.Module, guess: bool) -> None:
+    def __init__(
+        self, arena: Arena, solver: Any, reward: nn.Module, guess: bool, foresight: Foresight
+    ) -> None:
         settings, heuristics = arena.settings, len(arena.task.heuristics)
-        self.arena, self.scouting = arena, guess
+        self.arena, self.scouting, self._foresight = arena, guess, foresight
         self.agent = PPO(arena, settings, arena.rng)
         if heuristics:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(int(arena.rng.integers(2**63)))
-                self.agent.critic = SplitCritic(arena.observations, settings, heuristics)
+                self.agent.critic = SplitCritic(arena, heuristics)
         self.fleet = arena.new_fleet(SCOUT_LANES if guess else None)
         self.hyper = Hyper(reward, heuristics)
         self.evidence = Evidence(self.hyper, settings.evidence_gain)
@@ -68,6 +71,11 @@ class Start:
             self.hyper = self._trainer.hyper
         self.rollout, self.lesson = self._next
         return self.rollout.finished
+
+    @property
+    def diverged(self) -> bool:
+        history = self._trainer.history
+        return bool(history) and history[-1].report.status == "diverged"
 
     def promote(self) -> None:
         """End the scouting."""
@@ -149,6 +157,7 @@ class Start:
             steps = min(self.agent.rollout_steps, max(SCOUT_STEPS, 64 * self.fleet.lanes.size))
         rollout = self.agent.play(self.fleet, steps)
         self._next = rollout, self._lesson_of(rollout, observe=True)
+        self._foresight.add(self._next[1], self.arena.budget.spent)
         return self._next[1]
 
     def _lesson_of(self, rollout: Rollout, observe: bool) -> Lesson:
@@ -164,7 +173,10 @@ class Start:
             if self._guess:
                 self._faith *= 0.5 ** ((self.arena.budget.spent - self._began_at) / HALF_LIFE)
         values = dict(self.hyper.named_parameters())
-        return {k: values[k].detach() - self.evidence.target(k, self._faith) for k in step.grad}
+        targets = {name: self.evidence.target(name, self._faith) for name in step.grad}
+        if (level := "reward.level") in targets:
+            targets[level] = targets[level] + self._foresight.weights(self.arena.budget.spent)
+        return {name: values[name].detach() - target for name, target in targets.items()}
 
 
 class _Latest(Sequence[Lesson]):

@@ -17,6 +17,7 @@ from rl_tasks.experience.budget import Budget
 from rl_tasks.experience.entry import Entry
 from rl_tasks.experience.steps import Outcome
 from rl_tasks.learners.fixed_reward import FixedReward
+from rl_tasks.models.devices import Device
 from rl_tasks.models.statistics import Statistics
 from rl_tasks.models.trained import NeuralPolicy
 from rl_tasks.settings import TrainingSettings
@@ -35,16 +36,21 @@ class PpoCourse(Course):
         solver: Any,
         budget: Budget,
         rng: np.random.Generator,
+        device: Device,
     ) -> None:
         self.budget, self._pools = budget, ThreadpoolController()
         task = replace(entry.task, aux_reward=None) if method == "ppo-primary" else entry.task
-        self.arena = Arena(task, settings, budget, rng, env)
+        self.arena = Arena(task, settings, budget, rng, env, device)
         with self._on_one_thread():
             self.learner: Any = (
                 Barfi(self.arena, solver)
                 if method == "barfi"
                 else FixedReward(self.arena, settings, rng)
             )
+
+    @property
+    def diverged(self) -> bool:
+        return isinstance(self.learner, Barfi) and self.learner.leader.diverged
 
     def advance(self) -> Finished:
         with self._on_one_thread():

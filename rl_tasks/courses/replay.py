@@ -20,6 +20,7 @@ from rl_tasks.experience.episodes import Episode
 from rl_tasks.experience.steps import Outcome
 from rl_tasks.learners import shaping
 from rl_tasks.learners.policy_gradient import PolicyGradient
+from rl_tasks.models.devices import Device
 from rl_tasks.policies import Policy
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Env
@@ -44,12 +45,13 @@ class ReplayCourse(Course):
         solver: Any,
         budget: Budget,
         rng: np.random.Generator,
+        device: Device,
     ) -> None:
         self.budget = budget
         self.learner: Any
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            self._collector = collector = Collector(entry, env, settings)
+            self._collector = collector = Collector(entry, env, settings, device)
             if method == "barfi":
                 self.learner = Barfi(collector, settings, solver, rng)
             else:
@@ -80,6 +82,7 @@ class ReplayCourse(Course):
 
     def learned(self) -> Learned:
         collector, policy = self._collector.apart(), deepcopy(self.learner.policy)
+        policy.device = None
         features, space, statistics = collector.features, collector.space, collector.statistics
         trained = TrainedPolicy(policy, features, space, statistics)
         play = partial(_play, collector, policy)

@@ -12,6 +12,7 @@ from rl_tasks.experience.lanes import Copies
 from rl_tasks.experience.rollouts import Scorer
 from rl_tasks.experience.vector_lanes import VectorLanes
 from rl_tasks.models.actions import Actions
+from rl_tasks.models.devices import Device
 from rl_tasks.models.observations import Observations
 from rl_tasks.models.statistics import Statistics
 from rl_tasks.settings import TrainingSettings
@@ -29,9 +30,11 @@ class Arena:
         budget: Budget,
         rng: np.random.Generator,
         env: Any = None,
+        device: Device = None,
     ) -> None:
         """`env` is one of the task's, to be looked at and closed."""
         self.task, self.settings, self.budget, self.rng = task, settings, budget, rng
+        self.device = device
         self._fleets: list[Fleet] = []
         env = task.make_env() if env is None else env
         self._vector = env.num_envs if isinstance(env, VectorEnv) else 0

@@ -17,6 +17,7 @@ from rl_tasks.experience.rollouts import stored, through_gymnasium
 from rl_tasks.features import Array, features_for
 from rl_tasks.models import statistics
 from rl_tasks.models.actor import check_outputs
+from rl_tasks.models.devices import Device
 from rl_tasks.models.statistics import Statistics
 from rl_tasks.policies import Policy, new_policy
 from rl_tasks.settings import TrainingSettings
@@ -26,9 +27,12 @@ from rl_tasks.task import Env, spaces_of, time_limit
 class Collector:
     """An environment and its features. Each episode is seeded, so neither keeps state."""
 
-    def __init__(self, entry: Entry, env: Env, settings: TrainingSettings) -> None:
+    def __init__(
+        self, entry: Entry, env: Env, settings: TrainingSettings, device: Device = None
+    ) -> None:
         self.entry, self.task, self.aux_scale = entry, entry.task, settings.aux_scale
         _require_plain(env)
+        self._device = device
         self._env: Env | None = env
         self._statistics: Statistics = {}
         self._frozen, self.space, self.limit = False, env.observation_space, time_limit(env)
@@ -71,6 +75,7 @@ class Collector:
         policy = new_policy(
             self.env.action_space, self.features.size, entry.hidden, entry.action_std, own
         )
+        policy.device = self._device
         if own is not None:
             observations = stored(self.space, [self.env.reset(seed=0)[0]] * 2)
             check_outputs(policy.network, torch.from_numpy(observations), policy.outputs)

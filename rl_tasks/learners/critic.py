@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from rl_tasks.experience.arena import Arena
 from rl_tasks.experience.returns import discounted_returns
 from rl_tasks.experience.steps import Rollout, Steps
 from rl_tasks.features import Array
 from rl_tasks.learners.adam import Adam
+from rl_tasks.models.devices import run_on
 from rl_tasks.models.moments import Moments
 from rl_tasks.models.networks import new_network
-from rl_tasks.models.observations import Observations
 from rl_tasks.models.passes import passes_for
 
 
@@ -26,9 +28,10 @@ def accumulated(columns: Array, discount: float, continues: Array) -> Array:
 
 
 class Critic:
-    def __init__(self, observations: Observations, hidden: int, rewards: int) -> None:
-        self.network = new_network(observations, hidden, rewards, gain=0.1)
-        self._passes = passes_for(self.network, self.network, self.network)
+    def __init__(self, arena: Arena, rewards: int) -> None:
+        self.network = new_network(arena.observations, arena.settings.hidden, rewards, gain=0.1)
+        self._device, values = arena.device, partial(run_on, arena.device, self.network)
+        self._passes = passes_for(self.network, self.network, values, arena.device)
         self._optimizer = Adam(self._passes)
         self._returns = Moments(rewards)
         self._so_far: dict[int, Array] = {}
@@ -74,9 +77,7 @@ class Critic:
     @torch.no_grad()
     def features(self, inputs: Tensor) -> Tensor:
         """The last hidden layer."""
-        for layer in list(self.network)[:-1]:
-            inputs = layer(inputs)
-        return inputs
+        return run_on(self._device, nn.Sequential(*list(self.network)[:-1]), inputs)
 
     def state_dict(self) -> dict[str, Any]:
         return {

@@ -55,9 +55,10 @@ class PPO:
             self.actor = Actor(
                 arena.observations, arena.actions, settings.hidden, arena.task.policy
             )
-            self.critic = Critic(arena.observations, settings.hidden, rewards)
+            self.critic = Critic(arena, rewards)
+        self.actor.device = arena.device
         self.normaliser = Normaliser(arena.observations)
-        self._passes = passes_for(self.actor, self.actor.network, self.actor.outputs)
+        self._passes = passes_for(self.actor, self.actor.network, self.actor.outputs, arena.device)
         self._log_std = self.actor.log_std.detach().numpy()
         self._optimizer = Adam(self._passes)
 

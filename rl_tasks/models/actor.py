@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from bilevel import ProblemError
 from rl_tasks.models.actions import Actions, Distribution
+from rl_tasks.models.devices import Device, run_on
 from rl_tasks.models.heads import FORBIDDEN, Gaussian
 from rl_tasks.models.networks import new_network
 from rl_tasks.models.observations import Observations
@@ -26,6 +27,8 @@ class Seen(Protocol):
 
 class Actor(nn.Module):
     """The built-in network reads normalised inputs. A user's network reads observations."""
+
+    device: Device = None
 
     def __init__(
         self, observations: Observations, actions: Actions, hidden: int, own: nn.Module | None
@@ -53,8 +56,9 @@ class Actor(nn.Module):
     def outputs(self, rows: Tensor) -> Tensor:
         """Logits and means, with a row for each step and before any mask."""
         if not self.is_own:
-            return self.network(rows)
-        outputs = self.network(self.observations.for_module(rows)).clamp(FORBIDDEN, -FORBIDDEN)
+            return run_on(self.device, self.network, rows)
+        outputs = run_on(self.device, self.network, self.observations.for_module(rows))
+        outputs = outputs.clamp(FORBIDDEN, -FORBIDDEN)
         if self.actions.bounded.any():
             outputs = torch.where(torch.from_numpy(self.actions.bounded), outputs.tanh(), outputs)
         return outputs

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from rl_tasks.features import Array
+from rl_tasks.models.devices import Device
 from rl_tasks.models.networks import Perceptron
 
 
@@ -100,9 +101,9 @@ class PerceptronPasses(Passes):
 
 
 def passes_for(
-    module: nn.Module, network: nn.Module, function: Callable[[Tensor], Tensor]
+    module: nn.Module, network: nn.Module, function: Callable[[Tensor], Tensor], device: Device
 ) -> Passes:
-    """`function` runs `network`, whose parameters are among those of `module`."""
-    if isinstance(network, Perceptron):
+    """`function` runs `network` on `device`. Its parameters are among those of `module`."""
+    if isinstance(network, Perceptron) and device is None:
         return PerceptronPasses(module, network)
     return Passes(module, function)

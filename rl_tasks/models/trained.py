@@ -22,7 +22,8 @@ class NeuralPolicy:
 
     def __init__(self, actor: Actor, normaliser: Normaliser, statistics: Statistics) -> None:
         self._actor, self._normaliser, self._statistics = actor, normaliser, statistics
-        self._passes = passes_for(actor, actor.network, actor.outputs)
+        actor.device = None
+        self._passes = passes_for(actor, actor.network, actor.outputs, None)
         self.log_std = actor.log_std.detach().numpy()
 
     @property

@@ -104,6 +104,15 @@ def test_the_race_finds_the_start_that_meets_a_silent_primary_reward(sign, verdi
     assert f"'aux' {verdict}" in run.explain()
 
 
+def test_the_race_finds_the_one_good_heuristic_where_their_sum_says_nothing():
+    heuristics = {"back": lambda o, action, *rest: 0.5 - action, "on": lambda o, a, *rest: a - 0.5}
+    task = Task(partial(Corridor, 16), heuristics, max_steps=18)
+    run = rl_tasks.train(task, steps=16_000, settings=SMALL | {"epochs": 10, "policy_lr": 0.005})
+    assert run.history[-1]["start"] == 3
+    assert run.evaluate(20).mean() > 0.7
+    assert "'on' helped: following it alone" in run.explain()
+
+
 @pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers()))
 def test_any_solver_finds_the_sign_of_a_heuristic(solver):
     task = Task(Signs, wrong, primary_reward=lambda *s: right(*s) + s[3]["noise"], max_steps=8)

@@ -11,7 +11,7 @@ HEURISTICS = 300
 
 
 def after(steps, mean, scale=1.0, evidence=None):
-    hyper = Hyper(Blend(8, HEURISTICS, 0.0, intrinsic=False), HEURISTICS)
+    hyper = Hyper(Blend(8, [0.0] * HEURISTICS, intrinsic=False), HEURISTICS)
     evidence, generator = evidence or Evidence(hyper, 0.5), torch.Generator().manual_seed(steps)
     for _ in range(steps):
         noise = {k: torch.randn(v.shape, generator=generator) for k, v in hyper.named_parameters()}

@@ -105,7 +105,7 @@ def squashed_table(reward):
 def test_the_hypergradient_matches_finite_differences_of_the_exact_return(own, solver, monkeypatch):
     monkeypatch.setattr(losses, "RIDGE", 1e30)  # the oracle has no baseline
     torch.manual_seed(0)
-    reward = OwnReward(Squashed(), OBSERVATIONS) if own else Blend(3, 2, 0.0, intrinsic=False)
+    reward = OwnReward(Squashed(), OBSERVATIONS) if own else Blend(3, [0.0, 0.0], intrinsic=False)
     table, hyper = squashed_table if own else blend_table, losses.Hyper(reward, 2).double()
     for parameter in reward.parameters():
         nn.init.normal_(parameter, std=0.5)

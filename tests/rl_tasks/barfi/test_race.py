@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rl_tasks.barfi.race import DEFY, FOLLOW, IGNORE, TRIAL, TRUSTS, Race
+from rl_tasks.barfi.race import ALONE, DEFY, FOLLOW, IGNORE, TRIAL, Race, guesses
 from rl_tasks.barfi.records import Record
 from rl_tasks.experience.steps import Outcome
 
@@ -14,17 +14,18 @@ def silent(spent):
     return 0.0
 
 
-def hold(*primary, heuristic=lambda spent: min(spent, 0.02), noise=0.0):
+def hold(*primary, heuristic=lambda spent: min(spent, 0.02), noise=0.0, heuristics=1):
     """The leader at the end, and each start's share."""
-    race, rng = Race([Record.new(trust, 2) for trust in TRUSTS]), np.random.default_rng(0)
-    shares = [0.0] * 3
+    trusts, rng = np.array(guesses(heuristics)), np.random.default_rng(0)
+    race, shares = Race([Record.new(trust) for trust in trusts]), [0.0] * len(trusts)
     while sum(shares) < 1:
         turn = race.next_turn(sum(shares))
         shares[turn.start] += TURN
         spent = shares[turn.start]
-        totals = [primary[turn.start](spent), TRUSTS[turn.start] * heuristic(spent)]
-        finished = [Outcome(0, list(totals + noise * rng.normal(size=2)), 9, 0) for _ in range(4)]
-        race.note(turn, TURN, finished, np.ones(2))
+        totals = [primary[turn.start](spent), *trusts[turn.start] * heuristic(spent)]
+        noisy = totals + noise * rng.normal(size=(4, len(totals)))
+        finished = [Outcome(0, list(each), 9, 0) for each in noisy]
+        race.note(turn, TURN, finished, np.ones(len(totals)))
     return race.leader, shares
 
 
@@ -66,3 +67,16 @@ def test_a_dead_start_is_left_for_one_that_finds_the_reward_after_its_trial(winn
     leader, shares = hold(*primary)
     assert leader == winner
     assert shares[winner] > 0.5
+
+
+def test_heuristics_are_tried_alone_until_one_finds_the_reward():
+    primary = [silent] * ALONE + [silent, lambda spent: float(spent > 0.03), silent]
+    leader, shares = hold(*primary, heuristics=3)
+    assert leader == ALONE + 1
+    assert shares[ALONE] == pytest.approx(TRIAL, abs=2 * TURN)
+    assert shares[ALONE + 2] == shares[DEFY] == 0
+
+
+def test_none_is_tried_alone_where_the_primary_reward_speaks():
+    _, shares = hold(lambda spent: 100 * spent, *[silent] * 4, heuristics=2)
+    assert shares[DEFY:] == [0, 0, 0]
