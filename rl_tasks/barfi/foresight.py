@@ -39,7 +39,8 @@ class Foresight:
             return
         steps, settings = lesson.steps, lesson.settings
         self._products, self._noise = MEMORY * self._products, MEMORY**2 * self._noise
-        if _is_rare(steps.rewards[:, 0]):
+        # A goal that ends the episode is left out: pay on the way is a reason never to arrive.
+        if _is_rare(steps.rewards[~lesson.terminated, 0]):
             # Centred, or a cost that stops with the episode would foretell only its end.
             aux = steps.rewards[:, 1:] - steps.rewards[:, 1:].mean(0)
             series = torch.vstack([steps.advantages[:, 0], lesson.accumulated(aux.T)]).double()
@@ -67,5 +68,7 @@ class Foresight:
 
 
 def _is_rare(primary: Tensor) -> bool:
+    if not len(primary):
+        return False
     surprise = (primary - primary.median()).abs()
     return bool(0 < (surprise > NEGLIGIBLE * surprise.max()).float().mean() <= RARE)

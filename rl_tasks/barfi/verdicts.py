@@ -11,7 +11,7 @@ from rl_tasks.barfi.records import Record, t_statistic, thirds
 
 CLEAR = 3.0
 """The t-statistic that counts. It is high because it is looked at after every outer step."""
-NOTABLE = 0.5
+NOTABLE = 1.0
 """The weight from foresight that is worth a mention."""
 _LEADERS = ("ignored", "followed", "defied")
 
