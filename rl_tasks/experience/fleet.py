@@ -12,6 +12,7 @@ from bilevel import BilevelWarning
 from rl_tasks.experience.budget import Budget
 from rl_tasks.experience.lanes import Lanes
 from rl_tasks.experience.recording import Recording
+from rl_tasks.experience.remembering import Arguments, warn_of_memory
 from rl_tasks.experience.rollouts import Scorer
 from rl_tasks.experience.steps import Outcome, Rollout
 from rl_tasks.features import Array
@@ -45,6 +46,8 @@ class Fleet:
     def __post_init__(self) -> None:
         self._episodes: dict[int, _UnderWay] = {}
         """By lane."""
+        self._unchecked: list[Arguments] | None = [] if self.lanes.size > 1 else None
+        """The ends of the first rollout, on which the reward functions are tried for memory."""
 
     def collect(self, outputs_of: Outputs, log_std: Array, steps: int) -> Rollout:
         """Play about so many steps, or as many as the budget allows."""
@@ -66,6 +69,9 @@ class Fleet:
             actions = self.actions.sample(outputs, log_std, self.rng).T
             recording.ticks.append((rows, actions, outputs.T, offsets))
             self._step(lanes, actions, recording)
+        if self._unchecked:
+            warn_of_memory(self.score, self._unchecked[-1], self._unchecked[0])
+            self._unchecked = None
         return recording.rollout({lane: e.observation for lane, e in episodes.items()}, log_std)
 
     def abandon(self) -> None:
@@ -153,6 +159,8 @@ class Fleet:
         ):
             episode = episodes[lane]
             rewards = score(episode.observation, action, following, reward, info)
+            if self._unchecked is not None:
+                self._unchecked[1:] = [(episode.observation, action, following, info)]
             recording.rewards += rewards
             recording.places += lane, episode.number, episode.length
             for index, value in enumerate(rewards):
