@@ -74,6 +74,8 @@ class OuterStep:
         started += self.outer.drawing_seconds
         derivative = self.pull_back(found.cotangent, found.direct, started)
         derivative.loss, derivative.metrics = found.loss, found.metrics
+        if hooks := self.binding.hyper_hooks:  # under `solve`, the caller's backward calls them
+            derivative.total = hooks.apply(derivative.total)
         return derivative
 
     def pull_back(self, cotangent: Tensor, direct: Gradients, started: float) -> Derivative:

@@ -10,9 +10,11 @@ from typing import Any
 
 from bilevel.door.loading.cursor import Cursor
 from bilevel.door.loading.fingerprint import fingerprint
+from bilevel.door.loading.generators import GLOBAL, Generators, storable
 from bilevel.door.loading.reader import Batch as Batch
 from bilevel.door.loading.reader import is_plainly_indexed, read
 from bilevel.door.loading.sizes import Scale
+from bilevel.door.loading.unwindable import Unwindable
 from bilevel.problem import Data
 from solvers.errors import ProblemError
 
@@ -35,6 +37,7 @@ class Batches:
         self._position = 0
         self.depends_on_params = callable(data) and not hasattr(data, "__iter__")
         self.is_generator = isinstance(data, Iterator)
+        self._generated = Unwindable(data, name) if isinstance(data, Iterator) else None
         self.can_start_again = not (self.is_generator or self.depends_on_params)
         is_indexed = data is None or isinstance(data, Sequence)
         self._cursor = Cursor(data, name) if self.can_start_again and not is_indexed else None
@@ -67,14 +70,20 @@ class Batches:
         return self.length
 
     def state_dict(self) -> dict[str, Any]:
+        if self._generated:
+            return self._generated.state_dict()
         if self._cursor is None:
-            return {"position": self._position}
+            own = self._generators.states(self._generators.own)
+            return {"position": self._position} | ({"generators": storable(own)} if own else {})
         return self._cursor.state_dict() | {"endless": self._measured and self.length is None}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if self.is_generator:  # which cannot be wound back
+        if self._generated:
+            self._generated.load_state_dict(state)
             return
         self._position, self._peeked = state["position"], []
+        if self._cursor is None:
+            self._generators.restore(state.get("generators", {}))
         if self._cursor:
             self._cursor.load_state_dict(state)
             # A run from before streams were measured goes on with the methods that it had.
@@ -86,28 +95,24 @@ class Batches:
             "at least batch_size examples."
         )
 
+    @functools.cached_property
+    def _generators(self) -> Generators:
+        """Those that a function, or a sequence that makes its batches, holds."""
+        return GLOBAL if isinstance(self.data, list | tuple | None) else Generators(self.data)
+
     def _next(self) -> Batch:
         if self._cursor:
             if (batch := self._cursor.next()) is None:
                 raise self.empty()
             return batch
-        if self.is_generator:
-            return self._generated()
+        if self._generated:
+            return self._generated.next()
         if self._shuffled:
             epoch, index = divmod(self._position, len(self.data))
             self._position += 1
             return (self.data[_order(epoch, len(self.data))[index]],)
         self._position = self._position % len(self.data) + 1
         return (self.data[self._position - 1],)
-
-    def _generated(self) -> Batch:
-        if not (batch := tuple(itertools.islice(self.data, 1))):
-            raise ProblemError(
-                f"{self.name} ran dry after {self._position} batches: a generator is exhausted "
-                "once and cannot start again. Pass a list, a DataLoader or an endless generator."
-            )
-        self._position += 1
-        return batch
 
     def _count(self, cursor: Cursor, otherwise: int | None = None) -> int | None:
         """`otherwise` is for a stream that goes on where it was, which counting would use up."""

@@ -12,9 +12,10 @@ from bilevel.door import sharding
 from bilevel.door.batches import Batch
 from bilevel.door.calling.hooks import Hooks
 from bilevel.door.calling.verdicts import verdicts_on
+from bilevel.door.calling.witness import Witness
 from bilevel.door.guards.review import Guards
 from bilevel.door.inner_data import InnerData
-from bilevel.door.level import Buffers, Level, Sample, Witness
+from bilevel.door.level import Buffers, Level, Sample
 from bilevel.door.recording import record
 from bilevel.door.sources import Sources
 from bilevel.door.state import State
@@ -44,22 +45,26 @@ class Binding:
         self._optimizer = inner_optimizer(problem)
         hooks = Hooks(self.params.tensors, problem.tasks)
         verdicts = functools.cache(functools.partial(verdicts_on, problem))
+        originals = [*self.params.tensors, *self.hyper.tensors]
         common = (self.params, self.hyper, problem.tasks, self.sharded, verdicts, hooks)
+
+        def level(name: str, function: Any, kind: Any = "loss", hooked: bool = False) -> Level:
+            owners = [function, *self.params.modules, *self.hyper.modules]
+            witness = Witness(name, owners, originals, verdicts)
+            return Level(name, function, kind, *common, witness, hooked)
+
         trains = problem.inner_kind == "loss" and isinstance(self._optimizer, FirstOrder)
-        self.inner = Level(
-            "inner", problem.inner, problem.inner_kind, *common, trains and bool(hooks)
-        )
-        self.outer = Level("outer", problem.outer or _no_outer_loss, "loss", *common)
-        self.guards = Guards(self.inner, self.outer)
+        self.inner = level("inner", problem.inner, problem.inner_kind, trains and bool(hooks))
+        self.outer = level("outer", problem.outer or _no_outer_loss)
+        self._stand_in = problem.curvature_loss and level("curvature", problem.curvature_loss)
+        self.guards = Guards(self.inner, self.outer, self._stand_in)
+        self.hyper_hooks = Hooks(self.hyper.tensors)
         self.ranges = Ranges(problem.constraints, self.hyper)
         recipe = as_recipe(problem.inner_optimizer)
         self._recipe = Reading(recipe, self.params, self.layout) if recipe else None
         self._first_moments = self._recipe.moments if self._recipe else {}
         if recipe and problem.inner_lr is None:
             recipe.warn_of_lost_scheduler()
-        self._stand_in = problem.curvature_loss and Level(
-            "curvature", problem.curvature_loss, "loss", *common, witness=Witness(is_wanted=False)
-        )
 
     def initial_state(self) -> State:
         """Copies, so that nothing a loss does in place can reach the caller's tensors."""

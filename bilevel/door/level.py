@@ -12,27 +12,20 @@ from torch import Tensor
 
 from bilevel.door import sharding
 from bilevel.door.batches import Batch
+from bilevel.door.calling.buffers import Buffers as Buffers
 from bilevel.door.calling.hooks import Hooks
 from bilevel.door.calling.marking import marking
 from bilevel.door.calling.tasks import Results, Tasks
+from bilevel.door.calling.witness import Call, Witness
 from bilevel.door.loading.sizes import Scale, outline
-from bilevel.door.randomness import Draws
 from bilevel.trees.containers import contents
-from bilevel.trees.structure import Structure, are_equal
+from bilevel.trees.structure import Structure
 from solvers.derivatives import outputs
-from solvers.derivatives.autodiff import reached_among
 from solvers.derivatives.objective import InnerKind
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
 Metrics = dict[str, Any]
-
-WATCHED_BATCHES = 32
-
-
-class Buffers(NamedTuple):
-    params: Tensors
-    hyper: Tensors
 
 
 class Outcome(NamedTuple):
@@ -40,30 +33,6 @@ class Outcome(NamedTuple):
     """The loss alone, or one tensor for each of params."""
     metrics: Metrics
     buffers: Buffers
-
-
-class Call(NamedTuple):
-    params: Tensors
-    hyper: Tensors
-    buffers: Buffers
-    batch: Batch
-    reached: list[Tensor]
-    """Those of params and hyper, and of the caller's originals, that the result depends on."""
-
-
-@dataclass
-class Witness:
-    """What a level's first calls showed. The very first is kept for the guards."""
-
-    call: Call | None = None
-    is_wanted: bool = True
-    draws_beyond_torch: bool = False
-    batches: int = 0
-
-    def may_draw_beyond_torch(self) -> bool:
-        """Watching costs a small loss a tenth of its time, so it ends if nothing is seen."""
-        self.batches += 1
-        return self.draws_beyond_torch or self.batches <= WATCHED_BATCHES
 
 
 @dataclass(frozen=True)
@@ -78,9 +47,9 @@ class Level:
     verdicts: Callable[[], dict[str, Any]]
     """What is known of problems like this one."""
     hooks: Hooks
+    witness: Witness
     applies_hooks: bool = False
     """Whether it is a loss that a first-order optimiser of the user's choice steps on."""
-    witness: Witness = field(default_factory=Witness)
     known: dict[str, bool] = field(default_factory=dict)
     """For the solvers' findings about the function."""
 
@@ -224,41 +193,27 @@ class Sample:
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
         self._shares = shares
-        self._draws = Draws(beyond_torch=level.witness.may_draw_beyond_torch())
+        self._draws, self._is_watched = level.witness.next_batch()
 
     def __call__(self, params: Tensors, hyper: Tensors) -> Any:
-        draws, first = self._draws, not self._draws.were_made
-        self._shares = self._shares or self.level.shares(self._batches)
-        witness = self.level.witness
-        if is_witnessed := witness.is_wanted and witness.call is None:
-            witness.call = Call(params, hyper, self._buffers, self._batches[0], [])
+        level, draws, first = self.level, self._draws, not self._draws.were_made
+        self._shares = self._shares or level.shares(self._batches)
+        call = None
+        if first and self._is_watched:
+            call = Call(params, hyper, self._buffers, self._batches[0], draws)
+            level.witness.running = call
         with draws.repeated():
-            values, metrics, buffers = self.level.evaluate(
+            values, metrics, buffers = level.evaluate(
                 params, hyper, self._buffers, self._batches, self._shares
             )
-        if is_witnessed and witness.call:
-            witness.call.reached.extend(self._reached(params, hyper, values))
         if first:
-            self.buffers_after = buffers
+            self.buffers_after, kept = buffers, self._buffers
             self.metrics = {k: v.detach() if torch.is_tensor(v) else v for k, v in metrics.items()}
-            witness.draws_beyond_torch |= draws.from_others is not None
-            may_draw = draws.from_torch or draws.from_others or self.level.applies_hooks
-            self.is_pure = not may_draw and buffers is self._buffers
+            level.witness.draws_beyond_torch |= any(name != "torch" for name in draws.start)
+            self.is_pure = not (draws.start or level.applies_hooks) and buffers is self._buffers
             if self._keep_buffers and buffers is not self._buffers:
-                self._keep_buffers(_share_unchanged(self._buffers, buffers))
-        return values[0] if self.level.kind == "loss" else values
-
-    def _reached(self, params: Tensors, hyper: Tensors, values: list[Any]) -> list[Tensor]:
-        sought = (*params, *hyper, *self.level.params.tensors, *self.level.hyper.tensors)
-        tensors = [value for value in values if value is not None]
-        return reached_among(tensors, sought, stop=[p for p in params if not p.is_leaf])
-
-
-def _share_unchanged(old: Buffers, new: Buffers) -> Buffers:
-    """So that a long unroll does not hold one copy of every constant buffer for each step."""
-    return Buffers(
-        *(
-            [a if are_equal(a, b) else b for a, b in zip(before, after, strict=True)]
-            for before, after in zip(old, new, strict=True)
-        )
-    )
+                self._keep_buffers(kept := buffers.sharing_with(self._buffers))
+            if call:
+                given = [value for value in values if value is not None]
+                level.witness.note(call, given, kept.not_shared_with(self._buffers))
+        return values[0] if level.kind == "loss" else values

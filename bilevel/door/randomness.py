@@ -42,38 +42,6 @@ def replaying(state: TorchState) -> Iterator[None]:
         set_torch_state(outside)
 
 
-class Draws:
-    """Each later block repeats the random draws of the first, and leaves the generators alone."""
-
-    def __init__(self, beyond_torch: bool = True) -> None:
-        self._beyond_torch = beyond_torch
-        """Whether to watch NumPy's and Python's generators too, which takes longer."""
-        self.were_made = False
-        self.from_torch: TorchState | None = None
-        self.from_others: tuple[Any, Any] | None = None
-        """Where the generators stood, if the first block moved them."""
-
-    @contextlib.contextmanager
-    def repeated(self) -> Iterator[None]:
-        if not self.were_made:
-            on_torch, on_others = torch_state(), _others() if self._beyond_torch else None
-            yield
-            self.were_made = True
-            self.from_torch = on_torch if has_drawn_since(on_torch) else None
-            if on_others and _comparable(on_others) != _comparable(_others()):
-                self.from_others = on_others
-        elif self.from_others:
-            outside = _capture()
-            _restore((self.from_torch or outside[0], *self.from_others))
-            try:
-                yield
-            finally:
-                _restore(outside)
-        else:
-            with replaying(self.from_torch) if self.from_torch else contextlib.nullcontext():
-                yield
-
-
 class RandomStream:
     """A private continuation of the torch, NumPy and Python global generators."""
 
@@ -111,16 +79,7 @@ class RandomStream:
 
 
 def _capture() -> tuple[Any, Any, Any]:
-    return torch_state(), *_others()
-
-
-def _others() -> tuple[Any, Any]:
-    return np.random.get_state(), random.getstate()
-
-
-def _comparable(others: tuple[Any, Any]) -> tuple[Any, ...]:
-    (_, keys, *rest), on_python = others
-    return keys.tobytes(), rest, on_python
+    return torch_state(), np.random.get_state(), random.getstate()
 
 
 def _restore(state: tuple[Any, Any, Any]) -> None:

@@ -15,7 +15,7 @@ from bilevel.door.batches import Batch, Batches
 from bilevel.door.inner_data import InnerData
 from bilevel.door.level import Buffers
 from bilevel.door.loading.fingerprint import fingerprint
-from bilevel.door.loading.generators import Generators, States
+from bilevel.door.loading.generators import States
 from bilevel.door.loading.reader import Reader
 from bilevel.trees.containers import contents
 from solvers.derivatives.objective import Objective
@@ -46,7 +46,7 @@ class _Rewinding(Recording):
 
     def __init__(self, data: InnerData) -> None:
         self._data, self._drawn = data, 0
-        self._generators = Generators()
+        self._generators = data.level.witness.generators
 
     @functools.cached_property
     def _twin(self) -> Batches:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from bilevel.display import Ticker
 from bilevel.door import sharding
+from bilevel.door.calling.draws import Draws
 from bilevel.door.level import Buffers, Level, Sample
 from bilevel.door.passes import Pass
-from bilevel.door.randomness import Draws
 from solvers.vectors import Gradients, Tensors
 
 
@@ -27,7 +27,7 @@ class WholeSample:
     ) -> None:
         self._level, self._batches, self._buffers = level, batches, buffers
         self._ticker, self._keep_buffers = ticker, keep_buffers
-        self._draws = Draws()
+        self._draws = Draws(level.witness.generators)
         self._in_one_graph: Sample | None = None
         batches.sizes, examples = sharding.weigh(batches.scale, batches.outlines, level.sharded)
         self._shares = [size / examples for size in batches.sizes]

@@ -1,7 +1,9 @@
 """The tensors in a batch, whatever holds them: containers, dataclasses or plain objects."""
 
+import contextlib
 import copy
 import dataclasses
+import functools
 import types
 from collections import UserList, deque
 from collections.abc import Iterator, Mapping
@@ -45,6 +47,23 @@ def attributes(value: Any) -> dict[str, Any]:
     )
     held = {name: getattr(value, name) for name in slots if hasattr(value, name)}
     return held | dict(getattr(value, "__dict__", {}))
+
+
+def captured(function: types.FunctionType) -> dict[str, Any]:
+    """The variables that it reads from its closure and, unless it is torch's, from its module."""
+    is_torchs = str(function.__module__).startswith("torch.")
+    names, space = () if is_torchs else _names_in(function.__code__), function.__globals__
+    found = {name: space[name] for name in names if name in space}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # a variable that is not yet assigned
+            found[name] = cell.cell_contents
+    return found
+
+
+@functools.lru_cache(maxsize=256)
+def _names_in(code: types.CodeType) -> tuple[str, ...]:
+    nested = (part for part in code.co_consts if isinstance(part, types.CodeType))
+    return (*code.co_names, *(name for part in nested for name in _names_in(part)))
 
 
 def contents(

@@ -37,6 +37,11 @@ class Replicator:
                 state.update({k: v.copy() for k, v in state.items() if isinstance(v, _MUTABLE)})
             for key in references:
                 state[key] = substitute(state[key], replacements)
+            if state["_is_full_backward_hook"] is False and not independent:
+                # The graph holds a module with such hooks only weakly, and outlives this copy.
+                own, hooks = replacements[id(module)], state["_backward_hooks"]
+                held = [functools.partial(_holding, own, hook) for hook in hooks.values()]
+                state["_backward_hooks"] = refill(hooks, held)
             # Compiled code has no second derivative, and belongs to the original.
             state.pop("_compiled_call_impl", None)
             if "_orig_mod" in state["_modules"]:
@@ -45,6 +50,10 @@ class Replicator:
 
 
 _MUTABLE = (dict, list, set)
+
+
+def _holding(module: nn.Module, hook: Any, *arguments: Any) -> Any:
+    return hook(*arguments)
 
 
 def _referring(attributes: dict[str, Any], marks: Replacements) -> list[str]:

@@ -23,7 +23,7 @@ class Structure:
         self.buffers: list[Tensor] = []
         self._slots: list[Tensor] = []
         self._constants: list[Tensor] = []
-        self._modules: list[nn.Module] = []
+        self.modules: list[nn.Module] = []
         self._seen: set[int] = set()
         self._template = self._enter(tree, "")
         if not any(tensor.numel() for tensor in self.tensors):
@@ -36,7 +36,7 @@ class Structure:
                 f"{role} is spread over {len(devices)} devices. Move it to one device."
             )
         members = (*self._slots, *self.buffers, *self._constants)
-        self._replicator = Replicator(self._modules, members)
+        self._replicator = Replicator(self.modules, members)
 
     def build(self, tensors: Tensors, buffers: Tensors) -> Any:
         """What the losses get: the user's structure around these very tensors."""
@@ -156,7 +156,7 @@ class Structure:
                     "gradients and Hessian-vector products are reduced across ranks without it."
                 )
             if self._is_new(module):
-                self._modules.append(module)
+                self.modules.append(module)
             for name, parameter in module._parameters.items():
                 if parameter is not None:
                     self._enter_tensor(parameter, parameter, _join(prefix, name))

@@ -12,6 +12,10 @@ from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Tensors
 
 REENTRANT = "torch.utils.checkpoint hides params. Call it with use_reentrant=False."
+FLAGS = (
+    "A loss sets requires_grad on its arguments, whose gradients the solver needs. Freeze a layer "
+    "before you make the problem. To hold it fixed in some steps, use its weights detached."
+)
 
 _ENGINE: Any = getattr(torch.autograd.Variable, "_execution_engine", None)
 _NO_DERIVATIVE = re.compile(
@@ -54,6 +58,8 @@ def backward(
     except RuntimeError as error:
         if "use_reentrant" in str(error):
             raise ProblemError(REENTRANT) from error
+        if not all(tensor.requires_grad for tensor in inputs):
+            raise ProblemError(FLAGS) from error
         if not _NO_DERIVATIVE.search(str(error)):
             raise
         cause = str(error).splitlines()[0].rstrip(".")
@@ -78,9 +84,8 @@ def graph_nodes(outputs: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> list[
     return nodes
 
 
-def reached_among(outputs: Tensors, sought: Tensors, stop: Tensors = ()) -> list[Tensor]:
-    """The sought tensors, leaves or not, that a gradient would reach before it gets to `stop`."""
-    nodes = graph_nodes(outputs, stop)
+def reached_among(outputs: Tensors, nodes: list[Node], sought: Tensors) -> list[Tensor]:
+    """The sought tensors, leaves or not, that a gradient of `outputs` reaches through `nodes`."""
     edges = {edge for node in nodes for edge in node.next_functions}
     ids = {id(getattr(node, "variable", None)) for node in nodes} | set(map(id, outputs))
     return [

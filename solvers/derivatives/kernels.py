@@ -110,6 +110,7 @@ def _layer_norm(
     weight: Tensor | None = None,
     bias: Tensor | None = None,
     eps: float = 1e-5,
+    cudnn_enable: bool = True,
 ) -> Tensor:
     return _standardised(input, tuple(range(-len(normalized_shape), 0)), eps, weight, bias)
 
@@ -147,6 +148,7 @@ FOR_SECOND_DERIVATIVES: Formulas = {
 FOR_THIRD_DERIVATIVES: Formulas = {
     **FOR_SECOND_DERIVATIVES,
     F.layer_norm: _layer_norm,
+    torch.layer_norm: _layer_norm,
     F.batch_norm: _by_channel(F.batch_norm, "training", over_examples=True),
     F.instance_norm: _by_channel(F.instance_norm, "use_input_stats", over_examples=False),
 }

@@ -11,6 +11,8 @@ from solvers.derivatives.autodiff import graph_nodes, vjp
 from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Tensors
 
+_SPARSE_CONSTRUCTORS = ("SparseCooTensor", "SparseCompressedTensor")
+
 
 class NoForwardModeError(ProblemError):
     """A step's Jacobian cannot be transposed by autograd."""
@@ -40,7 +42,13 @@ def push_forward(
     layers, users' own functions and the sums over ranks have where they lack a forward mode.
     """
     outputs = list(after.values())
-    second_order.watch_custom_functions(graph_nodes(outputs))
+    nodes = graph_nodes(outputs)
+    second_order.watch_custom_functions(nodes)
+    if any(node.name().startswith(_SPARSE_CONSTRUCTORS) for node in nodes):
+        raise NoForwardModeError(
+            "forward cannot follow the values of a sparse tensor, as torch's backward pass to them "
+            'is not differentiable. Use solver="unrolled", or a dense tensor.'
+        )
     seeds = [torch.ones_like(output, requires_grad=True) for output in outputs]
     try:
         pulled = vjp(outputs, [*before.values(), *hyper], seeds, create_graph=True)

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.door.randomness import Draws, replaying, torch_state
+from bilevel.door.calling.draws import Draws
+from bilevel.door.randomness import replaying, torch_state
 from solvers.vectors import Gradients, Tensors
 
 

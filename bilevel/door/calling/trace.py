@@ -19,6 +19,7 @@ _LIBRARIES = tuple(
     for folder in (Path(torch.__file__).parent, _ROOT / "bilevel", _ROOT / "solvers")
 )
 _TO_NUMBERS = {"item", "tolist", "numpy", "__float__", "__array__"}
+_UNUSUAL = {"grad", "_make_dual", "_unpack_dual", "gumbel_softmax", "to_sparse"}
 _TAKE_ONLY_THE_FORM = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
 
 
@@ -29,12 +30,16 @@ class Trace(TorchFunctionMode):
         super().__init__()
         self.cuts: list[str] = []
         """Where a value left the graph, and may then have come back as a constant."""
+        self.reads: dict[str, object] = {}
+        """Those of the cuts whose number was not seen to come back: it may only be logged."""
         self.reshapers: list[str] = []
         """Where the gradient is made to differ from the derivative."""
         self.writes: dict[int, str] = {}
         """Where each of params was written to."""
         self.pads = False
         """Whether an embedding has a row that gets no gradient."""
+        self.is_unusual = False
+        """Whether it does something of which torch has had wrong derivatives, or hides a cut."""
         self.size = 0
         """The values that were read or made."""
         self._params, self._versions = params, [tensor._version for tensor in params]
@@ -51,11 +56,15 @@ class Trace(TorchFunctionMode):
                 self._note_writes(args[0])
         inputs = tensors_in((args, kwargs), objects=0)
         result = func(*args, **(kwargs or {}))
+        for place, number in list(self.reads.items()):
+            if any(argument is number for argument in args):
+                del self.reads[place]
         if name == "register_hook":
             self.reshapers.append(f"the hook {_place()}")
         elif func is F.embedding:
             self.pads |= kwargs["padding_idx"] is not None
             self.reshapers += ["an embedding's scale_grad_by_freq"] * kwargs["scale_grad_by_freq"]
+        self.is_unusual |= name in _UNUSUAL or name.startswith(("sparse_", "fake_quantize"))
         if name.endswith("_") or kwargs:
             self._note_writes()
         if not (name.endswith("_like") or name.startswith("new_")):
@@ -66,6 +75,7 @@ class Trace(TorchFunctionMode):
     def release(self) -> None:
         """Let go of the call's tensors."""
         self._seen.clear()
+        self.reads = dict.fromkeys(self.reads)
 
     def _note_writes(self, rebound: Tensor | None = None) -> None:
         for index, tensor in enumerate(self._params):
@@ -79,6 +89,7 @@ class Trace(TorchFunctionMode):
         cuts = [self._cut_at[id(tensor)] for tensor in inputs if id(tensor) in self._cut_at]
         if name in _TO_NUMBERS and (is_live or cuts):
             self._numbers += cuts or [f"the {name.strip('_')}() {_place()}"]
+            self.reads[self._numbers[-1]] = result
         outputs = [t for t in tensors_in(result, objects=0) if t.is_floating_point()]
         for tensor in (*inputs, *outputs):
             if id(tensor) not in self._seen:

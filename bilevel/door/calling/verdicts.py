@@ -4,7 +4,6 @@ A loop may make a new `Problem` in each round, from new closures around new tens
 same problem if all is the same but the values in its tensors.
 """
 
-import contextlib
 import functools
 import types
 from typing import Any
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 
 from bilevel.door.calling.hooks import hooks_on
 from bilevel.problem import Problem
-from bilevel.trees.containers import parts
+from bilevel.trees.containers import captured, parts
 
 _DEPTH, _WIDTH = 8, 64
 """Limits on the description, which must not go through a dataset's examples."""
@@ -50,14 +49,8 @@ def _describe(value: Any, depth: int, seen: dict[int, Any]) -> Any:
 
 def _take_apart(value: Any) -> tuple[Any, list[Any]]:
     if isinstance(value, types.FunctionType):
-        is_torchs = str(value.__module__).startswith("torch.")
-        names = () if is_torchs else value.__code__.co_names
-        captured = [value.__globals__.get(name) for name in names]
-        captured = [part for part in captured if not isinstance(part, types.ModuleType)]
-        for cell in value.__closure__ or ():
-            with contextlib.suppress(ValueError):  # a variable that is not yet assigned
-                captured.append(cell.cell_contents)
-        return value.__code__, [*captured, value.__defaults__, value.__kwdefaults__]
+        held = [part for part in captured(value).values() if type(part) is not types.ModuleType]
+        return value.__code__, [*held, value.__defaults__, value.__kwdefaults__]
     if isinstance(value, functools.partial):
         return functools.partial, [value.func, *value.args, *value.keywords.values()]
     if isinstance(value, types.MethodType):

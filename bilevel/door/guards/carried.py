@@ -4,7 +4,7 @@ import torch
 
 from bilevel.door.guards.probe import Probe, detached, nearby
 from bilevel.door.level import Buffers
-from bilevel.trees.structure import are_equal, named_modules
+from bilevel.trees.structure import named_modules
 from solvers.vectors import random_like
 
 
@@ -17,7 +17,7 @@ def moving_buffers(inner: Probe, reader: Probe, advance: bool) -> list[str]:
     if advance:
         there = inner.evaluate(nearby(inner.params, 0.1), nearby(inner.hyper, 0.1)).buffers
 
-    if not (changed := _changed(here, there)):
+    if not (changed := there.sharing_with(here).not_shared_with(here)):
         return []
     # A far nudge, since one step may move a buffer too little to show in float32.
     nudged = [*here.params, *here.hyper]
@@ -57,8 +57,3 @@ def lost_attributes(inner: Probe, reader: Probe) -> list[str]:
     )
     anew = reader.evaluate(params, hyper, after).values
     return changed if reader.differ(anew, reader.on_trees(trees)) else []
-
-
-def _changed(old: Buffers, new: Buffers) -> list[int]:
-    pairs = zip((*old.params, *old.hyper), (*new.params, *new.hyper), strict=True)
-    return [index for index, (a, b) in enumerate(pairs) if not are_equal(a, b)]

@@ -21,7 +21,7 @@ _STEPS = (1e-6, 1e-7, 1e-8)
 
 
 class Comparison:
-    """Near the first call, since a start is often special: all zeros, or on a kink or a bound.
+    """Near the probe's call, since a start is often special: all zeros, or on a kink or a bound.
 
     Each method returns the relative error, or 0 if there is none that differences can show.
     """

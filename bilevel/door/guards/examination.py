@@ -8,11 +8,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bilevel.door.calling.hooks import hooks_on
+from bilevel.door.calling.witness import Call, Traits
 from bilevel.door.guards import carried
 from bilevel.door.guards.derivatives import Comparison
 from bilevel.door.guards.probe import Probe
 from bilevel.door.level import Level
-from bilevel.door.loading.generators import Generators
 from solvers.derivatives.autodiff import grad
 
 ALWAYS_COMPARED = 10**6
@@ -40,24 +40,26 @@ class Reliance(NamedTuple):
 class Examination(contextlib.ExitStack):
     """Each test returns a message, or an empty one. On leaving, all generators are put back."""
 
-    def __init__(self, inner: Level, outer: Level) -> None:
+    def __init__(self, inner: Level, outer: Level, calls: dict[str, Call]) -> None:
+        """`calls` has one for each level that is to be examined, by its name."""
         super().__init__()
-        self._inner, self._outer = inner, outer
+        self._inner, self._outer, self._calls = inner, outer, calls
+        self._traits = frozenset((name, t) for name, call in calls.items() for t in call.traits)
         self._probes: dict[str, Probe] = {}
 
     def findings(self, reliance: Reliance) -> list[tuple[str, str]]:
         """State and writes spoil the derivatives too, so the first cause stands for the rest."""
-        if self._inner.witness.call is None:
-            return []
-        levels = [level for level in (self._inner, self._outer) if level.witness.call]
-        tests: list[tuple[str, Callable[[], str]]] = [("writes", self.writes)]
-        if reliance.trained:
-            tests += [("state", functools.partial(self._state, level)) for level in levels]
-        tests += [("derivatives", functools.partial(self._inner_derivatives, reliance))]
-        if self._outer.witness.call:
+        levels = [level for level in (self._inner, self._outer) if level.name in self._calls]
+        tests: list[tuple[str, Callable[[], str]]] = []
+        if has_inner := "inner" in self._calls:
+            tests += [("writes", self.writes)]
+            if reliance.trained:
+                tests += [("state", functools.partial(self._state, level)) for level in levels]
+            tests += [("derivatives", functools.partial(self._inner_derivatives, reliance))]
+        if "outer" in self._calls:
             tests += [("derivatives", self._outer_derivative)]
         found = next(([(cause, said)] for cause, test in tests if (said := test())), [])
-        return found + [("hooks", said) for said in [self._hooks()] if said]
+        return found + [("hooks", said) for said in [has_inner and self._hooks()] if said]
 
     def writes(self) -> str:
         def test() -> str:
@@ -139,7 +141,8 @@ class Examination(contextlib.ExitStack):
         probe = self._probe(level)
         trace = probe.trace
         suspects = [*trace.reshapers, *["a hook on params"] * hooked, *trace.cuts]
-        if not probe.repeats or (trace.size > ALWAYS_COMPARED and not suspects):
+        is_plain = not (suspects or trace.is_unusual)
+        if not probe.repeats or (trace.size > ALWAYS_COMPARED and is_plain):
             return ""
         error, obstacle = 0.0, f"it touches over {MOST_COMPARED:,} values"
         if trace.size <= MOST_COMPARED:
@@ -148,10 +151,10 @@ class Examination(contextlib.ExitStack):
             except Exception as failure:  # a loss may fail in float64 in any way
                 _log.debug("The %s loss was not compared.", level.name, exc_info=True)
                 obstacle = f"it failed in float64 with {type(failure).__name__}"
-        if obstacle and suspects:
+        if obstacle and (certain := [s for s in suspects if s not in trace.reads]):
             return (
                 f"The {level.name} loss could not be tested, as {obstacle}, and its derivatives "
-                f"may be spoilt by {suspects[0]}. Try bilevel.check on a small copy in float64."
+                f"may be spoilt by {certain[0]}. Try bilevel.check on a small copy in float64."
             )
         if not error:
             return ""
@@ -191,28 +194,24 @@ class Examination(contextlib.ExitStack):
         return self._once("hooks", test)
 
     def _once(self, key: str, test: Callable[[], str]) -> str:
-        verdicts = self._inner.verdicts()
-        if key not in verdicts:
+        """A call that does nothing but what a sound one did is taken to be sound."""
+        earlier: dict[Traits, str] = self._inner.verdicts().setdefault(key, {})
+        if self._traits not in earlier:
+            if any(self._traits <= traits and not said for traits, said in earlier.items()):
+                return ""
             try:
-                verdicts[key] = test()
+                earlier[self._traits] = test()
             except Exception:  # the step itself worked, and a guard must not undo that
                 _log.debug("The guard of %s failed.", key, exc_info=True)
-                verdicts[key] = ""
-        return verdicts[key]
+                earlier[self._traits] = ""
+        return earlier[self._traits]
 
     def _probe(self, level: Level) -> Probe:
         if level.name not in self._probes:
-            self._probes[level.name] = Probe(level, self._generators)
+            self.enter_context(level.witness.generators.untouched())
+            self.enter_context(warnings.catch_warnings(action="ignore"))
+            self._probes[level.name] = Probe(level, self._calls[level.name])
         return self._probes[level.name]
-
-    @functools.cached_property
-    def _generators(self) -> Generators:
-        inner = self._inner
-        modules = [m for part in (inner.params, inner.hyper) for _, m in part.named_modules()]
-        generators = Generators(inner.function, self._outer.function, *modules)
-        self.enter_context(generators.untouched())
-        self.enter_context(warnings.catch_warnings(action="ignore"))
-        return generators
 
 
 def _unrepeatable(probe: Probe) -> str:

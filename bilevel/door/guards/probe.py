@@ -1,4 +1,4 @@
-"""The first call of a loss, to be made again as often as a test needs."""
+"""One call of a loss, to be made again as often as a test needs."""
 
 import functools
 from dataclasses import replace
@@ -10,8 +10,8 @@ from torch.autograd.function import BackwardCFunction
 
 from bilevel.door.calling.tasks import of_tasks
 from bilevel.door.calling.trace import Trace
+from bilevel.door.calling.witness import Call
 from bilevel.door.level import Buffers, Level, Outcome
-from bilevel.door.loading.generators import Generators
 from bilevel.trees.structure import map_tensors
 from solvers.derivatives.autodiff import graph_nodes
 from solvers.vectors import Layout, Tensors, norm, random_like
@@ -20,15 +20,14 @@ from solvers.vectors import Layout, Tensors, norm, random_like
 class Probe:
     """On one task and this rank's data alone, with the same random draws each time."""
 
-    def __init__(self, level: Level, generators: Generators) -> None:
-        call = level.witness.call
-        assert call is not None
+    def __init__(self, level: Level, call: Call) -> None:
         self.level = replace(level, tasks=None, sharded=False)
         self.params = [p.detach()[0] if level.tasks else p.detach() for p in call.params]
         self.hyper = [tensor.detach() for tensor in call.hyper]
         self.buffers = call.buffers
         self._batch = of_tasks(call.batch, 0) if level.tasks else call.batch
-        self._generators, self._draws = generators, generators.states()
+        self._generators = level.witness.generators
+        self._draws = self._generators.states() | call.draws.start
 
     def evaluate(self, params: Tensors, hyper: Tensors, buffers: Buffers | None = None) -> Outcome:
         return self.level.evaluate(params, hyper, buffers or self.buffers, [self._again()], [1.0])
@@ -56,6 +55,7 @@ class Probe:
         ]
         if "BackwardHookFunctionBackward" in custom and not trace.reshapers:
             trace.reshapers.append("a module's backward hook")
+        trace.is_unusual |= any("BackwardBackward" in node.name() for node in nodes)
         self._values = detached(values)
         trace.release()
         return trace

@@ -1,4 +1,4 @@
-"""Run the guards after a problem's first outer step, and keep what they find.
+"""Run the guards after an outer step, on the calls that its witnesses kept.
 
 They repeat calls that the step has already made, so they take no batch and no random number.
 """
@@ -7,11 +7,12 @@ import contextlib
 from collections.abc import Iterator
 
 from bilevel.door import sharding
+from bilevel.door.calling.witness import is_watched
 from bilevel.door.guards import originals
 from bilevel.door.guards.examination import Examination, Reliance
 from bilevel.door.level import Level
 from bilevel.door.state import State
-from solvers.derivatives.autodiff import graph_leaves
+from solvers.derivatives.autodiff import FLAGS, graph_leaves
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
@@ -20,17 +21,19 @@ Findings = dict[str, str]
 
 
 class Guards:
-    def __init__(self, inner: Level, outer: Level) -> None:
-        self._inner, self._outer = inner, outer
+    def __init__(self, inner: Level, outer: Level, stand_in: Level | None) -> None:
+        self._inner, self._outer, self._stand_in = inner, outer, stand_in
         self._noted: dict[str, str] = {}
-        self._reviewed = False
+        self._steps, self._is_open = 0, False
         self.found: Findings = {}
 
     def prepare(self, state: State) -> None:
         """Before an inner solve. A loss that writes to params must not reach an earlier state."""
-        if not self._reviewed:
-            self._inner.witness.call = self._outer.witness.call = None
-        if not self._reviewed or "writes" in self.found:
+        if self._is_open:
+            self._inner.witness.forget()
+            self._outer.witness.forget()
+        self._is_open = True
+        if not self._steps or "writes" in self.found:
             state.params = state.params.clone()
 
     def note(self, source: str, tensors: Tensors) -> None:
@@ -43,22 +46,25 @@ class Guards:
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
-        """Name the cause of torch's complaint about a write in place."""
+        """Name the cause of torch's complaint about a change to params."""
         try:
             yield
         except RuntimeError as error:
-            if "inplace" in str(error) and self._inner.witness.call:
-                with Examination(self._inner, self._outer) as examination:
+            if "change requires_grad flags" in str(error):
+                raise ProblemError(FLAGS) from error
+            witness = self._inner.witness
+            call = witness.running or next(iter(witness.calls), None)
+            if "inplace" in str(error) and call:
+                with Examination(self._inner, self._outer, {"inner": call}) as examination:
                     if message := examination.writes():
                         raise ProblemError(message) from error
             raise
 
     def review(self, reliance: Reliance) -> Findings:
-        """After an outer step. Only the first costs anything."""
-        if not self._reviewed:
-            self.found, self._reviewed = self._examine(reliance), True
-            for level in (self._inner, self._outer):
-                level.witness.call, level.witness.is_wanted = None, False
+        """After an outer step. It costs something only if a loss did something new."""
+        self._steps, self._is_open = self._steps + 1, False
+        if not self._inner.sharded or is_watched(self._steps):
+            self.found = self._examine(reliance) | self.found
         hooks = self._inner.hooks
         # Where the loss's own gradient vanishes, the hooks have changed only the way there.
         if hooks.changed and not (reliance.follows_steps or reliance.converged):
@@ -70,14 +76,19 @@ class Guards:
         return self.found
 
     def _examine(self, reliance: Reliance) -> Findings:
-        strays = [
-            originals.describe(f"The {level.name} loss", label)
-            for level in (self._inner, self._outer)
-            for label in originals.originals_reached(level)
-        ]
+        levels = self._inner, self._outer
+        strays = [message for level in levels for message in originals.originals_reached(level)]
         strays += filter(None, self._noted.values())
-        with Examination(self._inner, self._outer) as examination:
-            found = [("originals", stray) for stray in strays[:1]] + examination.findings(reliance)
+        found = [("originals", stray) for stray in strays[:1]]
+        if self._stand_in:  # a stand-in is meant to differ, and may rest on a fixed model
+            self._stand_in.witness.take()
+        taken = {level.name: calls for level in levels if (calls := level.witness.take())}
+        for index in range(max(map(len, taken.values()), default=0)):
+            pair = {name: calls[min(index, len(calls) - 1)] for name, calls in taken.items()}
+            with Examination(self._inner, self._outer, pair) as examination:
+                if said := examination.findings(reliance):
+                    found += said
+                    break
         if self._inner.sharded:  # so that a warning made an error ends the step on every rank
             found, _ = sharding.from_every_rank(found)
         return dict(reversed(found))

@@ -13,13 +13,15 @@ import torch
 from torch.utils.data import DataLoader
 
 from bilevel.door.randomness import set_torch_state, torch_state
-from bilevel.trees.containers import parts
+from bilevel.trees.containers import captured, parts
 
 States = dict[str, Any]
 """By the generator's name."""
 
 _DEPTH, _WIDTH, _VISITS = 6, 64, 2000
 """Limits on the search for generators, which must not go through a dataset's examples."""
+_MAKE_DATA = ("__getitem__", "__getitems__", "__iter__", "__call__")
+"""Methods that may draw from a generator of their module."""
 
 
 class _Access(NamedTuple):
@@ -61,6 +63,7 @@ class Generators:
         self._all = _GLOBAL | own
         self.own = list(own)
         """The names of those that the owners hold, which are their paths."""
+        self.beyond_torch = [name for name in self._all if name != "torch"]
 
     def states(self, names: Iterable[str] | None = None) -> States:
         return {name: self._all[name].get() for name in (self._all if names is None else names)}
@@ -123,20 +126,16 @@ def _search(owners: Iterable[object]) -> Iterator[tuple[str, _Access]]:
 
 def _held(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, types.FunctionType):
-        return _captured(value)
+        return captured(value)
     if isinstance(value, DataLoader):
         return {key: part for key, part in vars(value).items() if key != "_iterator"}
     if isinstance(value, torch.nn.Module):
-        return {key: part for key, part in vars(value).items() if key[0] != "_"} | value._modules
+        held = {key: part for key, part in vars(value).items() if key[0] != "_"}
+        return held | dict(value._modules.items())
     if isinstance(value, dict | list | tuple | deque) and len(value) > _WIDTH:
         return {}
-    return parts(value)[0]
+    methods = {name: getattr(type(value), name, None) for name in _MAKE_DATA}
+    return parts(value)[0] | {k: m for k, m in methods.items() if type(m) is types.FunctionType}
 
 
-def _captured(function: types.FunctionType) -> dict[str, Any]:
-    code = function.__code__
-    found = {name: function.__globals__.get(name) for name in code.co_names}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # a variable that is not yet assigned
-            found[name] = cell.cell_contents
-    return found
+GLOBAL = Generators()

@@ -37,7 +37,7 @@ class Outline(NamedTuple):
 
     def size(self, axis: Axis | None) -> int:
         if self.stated is not None or axis is None:
-            return 1 if self.stated is None else self.stated
+            return self.stated or self.collated or 1
         return self.arrays[axis[0]][axis[1]] if axis[0] in self.arrays else self.lists[axis[0]]
 
 
@@ -123,6 +123,8 @@ def _choose(outlines: Sequence[Outline]) -> tuple[Axis | None, list[Axis]]:
             lengths = tuple(each.lists.get(path) for each in outlines)
             if lengths == collated and not any(is_in(a, tables.values()) for a in axes if not a[1]):
                 return (path, 0), []
+        if not (outlines[0].arrays or changing):  # only the loader knows
+            return None, []
         among = changing or list(tables.values())
         if found := [a for a in axes if axes[a] == collated and is_in(a, among)]:
             return found[0], []
@@ -164,6 +166,10 @@ def _tables(outlines: Sequence[Outline]) -> dict[str, list[Column]]:
 def _shape(value: Any) -> tuple[int, ...] | None:
     if isinstance(value, PackedSequence):
         return (int(value.batch_sizes[0]),)
+    if isinstance(value, range | set | frozenset):
+        return (len(value),)
+    if isinstance(value, slice) and isinstance(value.stop, int) and value.stop > 0:
+        return (len(range(value.stop)[value]),)
     if isinstance(value, Tensor) and value.is_nested:
         return (value.size(0),)
     shape = None if isinstance(value, Mapping) else getattr(value, "shape", None)

@@ -88,6 +88,19 @@ def mean_problem(data, unpack, **options):
     )
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        [slice(0, 4), slice(4, 8), slice(8, 10)],
+        [range(4), range(4, 8), range(8, 10)],
+        DataLoader(range(10), 4, collate_fn=lambda rows: (rows[0], rows[-1] + 1)),
+    ],
+)
+def test_batches_that_only_name_their_rows(data):
+    problem = mean_problem(data, lambda b: VALUES[slice(*b) if isinstance(b, tuple) else b])
+    assert relative_error(bilevel.hypergradient(problem).grad, VALUES.mean()[None]) < 1e-6
+
+
 def as_list(pack, rows=ROWS):
     return [pack(VALUES[part]) for part in rows]
 

@@ -148,6 +148,19 @@ def own(generator):
     return Jittered(lambda generator: generator.random(), generator)
 
 
+NOISE = np.random.default_rng(0)
+
+
+class FromTheModule(Jittered):
+    def __getitem__(self, row):
+        return VALUES[row] + sum(NOISE.random() for _ in range(2))
+
+
+def function_of_its_own():
+    generator = np.random.default_rng(0)
+    return lambda params: VALUES + generator.random()
+
+
 WORKERS = {"num_workers": 2, "persistent_workers": True}
 LOADERS = {
     "global generators": lambda: DataLoader(Jittered(anywhere), 3, True),
@@ -161,6 +174,8 @@ LOADERS = {
     ),
     "distributed": lambda: DataLoader(VALUES, 3, sampler=DistributedSampler(VALUES, 1, 0)),
     "a shuffle buffer": lambda: DataLoader(Stream(through_a_buffer), 3),
+    "a function": function_of_its_own,
+    "a generator with no memory": lambda: (VALUES + anywhere() for _ in itertools.count()),
     "workers": lambda: DataLoader(Jittered(anywhere), 3, True, num_workers=1),
     "persistent workers": lambda: DataLoader(Jittered(anywhere), 3, True, **WORKERS),
     "persistent workers' own": lambda: DataLoader(
@@ -215,7 +230,22 @@ def test_randomness_out_of_reach_is_loud_on_resuming():
         resumed(first, second).step()
 
 
-def test_so_is_a_stream_with_too_many_draws_to_keep(monkeypatch):
+def test_a_generator_in_the_datasets_module_is_within_reach():
+    first, second = (noisy_trainer(DataLoader(FromTheModule(None), 3)) for _ in range(2))
+    first.step()
+    saved, expected = first.state_dict(), first.step()
+    second.load_state_dict(saved)
+    assert second.step() == expected
+
+
+def test_a_generator_with_a_position_is_loud_on_resuming():
+    first, second = (noisy_trainer(VALUES + step for step in range(9)) for _ in range(2))
+    first.step()
+    with pytest.warns(bilevel.BilevelWarning, match="is a generator"):
+        resumed(first, second).step()
+
+
+def test_a_stream_with_too_many_draws_to_keep_is_loud_too(monkeypatch):
     monkeypatch.setattr(cursor, "MOST_JUMPS", 2)
     first, second = (noisy_trainer(LOADERS["a shuffle buffer"]()) for _ in range(2))
     first.step()

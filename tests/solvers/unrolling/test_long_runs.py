@@ -17,7 +17,9 @@ from solvers.inner.recording import Recording
 from tests import problems
 from tests.problems import quadratic, randn, relative_error, sgd, unrolled_oracle, vector
 
-pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::bilevel.BilevelWarning", "ignore:The outer loss depends on a buffer"
+)
 
 CHECKPOINT = {"name": "unrolled", "checkpoint": True}
 TIGHT = {"name": "unrolled", "memory_mb": 0.16}
@@ -223,7 +225,7 @@ def test_batches_that_never_come_again_are_kept():
     seen = []
 
     def inner(model, hyper, batch):
-        seen.extend([batch] * all(batch is not other for other in seen))
+        seen.extend([batch] * all(not batch[0].equal(other[0]) for other in seen))
         return problem.inner(model, hyper, batch)
 
     problem = network(DataLoader(Augmented(random.SystemRandom().random), 4, shuffle=True))

@@ -113,9 +113,9 @@ def hooked(hook, register="register_hook"):
     return make
 
 
-def with_module_hook(hook):
+def with_module_hook(hook, register="register_full_backward_hook"):
     layer = nn.Linear(4, 4)
-    layer.register_full_backward_hook(hook)
+    getattr(layer, register)(hook)
     return around(layer)
 
 
@@ -178,6 +178,9 @@ RIGHT = {
     "a hook that works in place": Case(hooked(lambda grad: grad.mul_(30).tanh_().clone())),
     "a hook that logs": Case(hooked(lambda grad: [].append(grad.numpy()))),
     "a module's hook that logs": Case(lambda: with_module_hook(lambda *_: None)),
+    "an older kind of hook": Case(
+        lambda: with_module_hook(lambda *_: None, "register_backward_hook")
+    ),
     "a backward of one's own": Case(lambda: around(own_sine())),
     "a harmless detach": Case(
         lambda: around(Layer(lambda _, x: (x - x.max().detach()).softmax(1)))
@@ -212,7 +215,7 @@ RIGHT = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.filterwarnings("ignore:(Sparse|Using a non-full)")
 @pytest.mark.parametrize("tasks", [None, 3])
 @pytest.mark.parametrize("name", RIGHT)
 def test_right_and_silent(name, tasks):
@@ -411,6 +414,91 @@ def test_recomputed_steps_repeat_the_draws_of_numpy_and_python(draw):
         assert relative_error(bilevel.hypergradient(case.problem(), solver).grad, expected) < 1e-6
 
 
+def test_and_those_of_a_layers_own_generator():
+    def noisy(self, x):
+        return x * torch.rand(x.shape, generator=self.generator)
+
+    case = Case(lambda: around(Layer(noisy, generator=torch.Generator().manual_seed(0))))
+    expected = case.expected()
+    for solver in UNROLLING:
+        assert relative_error(bilevel.hypergradient(case.problem(), solver).grad, expected) < 1e-6
+
+
+def in_some_steps(loss, other, steps):
+    problem = Case(around).problem()
+    return replace(
+        problem,
+        inner=lambda model, hyper, step: (
+            hyper.exp() * (other(model, problem.params) if step in steps else loss(model, TRAIN[0]))
+        ),
+        inner_data=range(70),
+    )
+
+
+LATER = {
+    "the backward of Custom": lambda model, _: error(nn.Sequential(model, reversal()[2]), TRAIN[0]),
+    "the original params.0.weight": lambda model, original: (
+        error(original, TRAIN[0]) * error(model, TRAIN[0])
+    ),
+}
+
+
+@pytest.mark.parametrize("pattern", LATER)
+def test_a_fault_that_shows_only_in_a_later_step(pattern):
+    for solver in UNROLLING:
+        assert_says(pattern, said(in_some_steps(error, LATER[pattern], [2]), solver))
+    after_warm_up = replace(in_some_steps(error, LATER[pattern], range(40, 70)), inner_steps=33)
+    trainer = bilevel.Trainer(after_warm_up, "identity")
+    trainer.step()
+    with pytest.warns(bilevel.BilevelWarning, match=pattern):
+        trainer.step()
+
+
+def test_a_buffer_that_follows_params_only_now_and_then():
+    def sometimes(self, x):
+        self.calls += 1
+        return averaging(self, x) if self.calls == 3 else x - self.mean
+
+    case = Case(lambda: around(Layer(sometimes, calls=torch.tensor(0), mean=torch.zeros(4))))
+    assert_says("buffer.*mean", said(case.problem()))
+
+
+@pytest.mark.parametrize("solver", [*UNROLLING, "cg"])
+def test_a_loss_that_freezes_a_layer_is_refused(solver):
+    def freezing(model, x):
+        model[0].requires_grad_(False)
+        return error(model, x)
+
+    assert_says("sets requires_grad", said(Case(around, freezing).problem(), solver))
+
+
+def test_a_hook_on_hyper_is_applied_once():
+    hyper = vector(1, 2, 3, 4).requires_grad_()
+    hyper.register_hook(lambda grad: 3 * MASK * grad)
+    problem = anchored(lambda grad: None, hyper=hyper)
+    bilevel.solve(problem, "cg").sum().backward()
+    moved = hyper - bilevel.optimize(problem, "cg", 1, {"name": "sgd", "lr": 1}).hyper
+    for found in (hyper.grad, moved.detach(), bilevel.hypergradient(problem, "cg").grad):
+        assert relative_error(found, 3 * MASK) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:(Sparse|`torch.jit)")
+def test_sparse_values_in_hyper_beside_a_scripted_constant():
+    indices, scripted = torch.tensor([[0, 1, 2, 3], [1, 0, 3, 3]]), torch.jit.script(nn.Tanh())
+
+    def mixing(matrix):
+        def inner(model, values, x):
+            return error(model, scripted(matrix(values) @ x.T).T)
+
+        return replace(Case(around).problem(), inner=inner, hyper=vector(1, 2, 3, 4))
+
+    dense = mixing(lambda values: values.new_zeros(4, 4).index_put(tuple(indices), values))
+    sparse = mixing(lambda values: torch.sparse_coo_tensor(indices, values, (4, 4)))
+    found, expected = (bilevel.hypergradient(p, "unrolled").grad for p in (sparse, dense))
+    assert relative_error(found, expected) < 1e-9
+    assert_says("forward cannot follow the values of a sparse", said(sparse, "forward"))
+
+
 def test_one_step_does_not_need_the_derivative_that_a_detach_spoils():
     case = Case(around, lambda model, x: error(model, x) * error(model, x).detach())
     assert said(replace(case.problem(), inner_steps=1)) == []
@@ -435,8 +523,12 @@ def test_kinks_and_bounds_in_float32_raise_no_alarm():
 def test_a_loss_too_large_to_test_is_loud_only_if_it_is_suspect(monkeypatch):
     monkeypatch.setattr(examination, "ALWAYS_COMPARED", 10)
     assert_says("differs from finite differences", said(Case(reversal).problem()))
+    hard = Case(lambda: around(Layer(lambda _, x: F.gumbel_softmax(x, hard=True))))
+    assert_says("differs from finite differences", said(hard.problem()))
     monkeypatch.setattr(examination, "MOST_COMPARED", 10)
-    assert said(Case(around).problem()) == []
+    logging = Layer(lambda _, x: [x.detach().sum().item(), x.sum().item(), x][-1])
+    assert said(Case(lambda: around(logging)).problem()) == []
+    assert_says("could not be tested.*item", said(LOUD[r"the item\(\) at"].problem()))
     assert_says("could not be tested.*Custom", said(RIGHT["a backward of one's own"].problem()))
 
 

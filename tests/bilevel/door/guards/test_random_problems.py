@@ -1,12 +1,13 @@
 """Random models, batches and optimisers, against finite differences of a `torch.optim` loop.
 
-For thousands of cases, add `--hypothesis-profile thorough --hypothesis-show-statistics`.
+For thousands of cases, run `python -m tests.bilevel.door.guards.test_random_problems 3000`.
 """
 
 import random
+import sys
 import types
 import warnings
-from collections import UserDict, namedtuple
+from collections import Counter, UserDict, namedtuple
 from dataclasses import dataclass
 
 import torch
@@ -274,3 +275,15 @@ def verdict(seed):
 def test_each_hypergradient_is_right_or_loud(seed):
     event(outcome := verdict(seed))
     assume(outcome != "not converged")
+
+
+if __name__ == "__main__":
+    tally = Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        try:
+            tally[verdict(seed)] += 1
+        except Exception as failure:
+            tally["failed"] += 1
+            print(f"Seed {seed}: {failure!r}", flush=True)
+    print(dict(tally))
+    sys.exit("failed" in tally)
