@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.derivatives import kernels, second_order
+from solvers.derivatives import attention, kernels, second_order
 from solvers.derivatives.autodiff import grad, graph_nodes, vjp
 from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Layout, Tensors, norm, random_like, scaled
@@ -123,13 +123,14 @@ class Objective:
     def _twice_differentiable(
         self, pieces: Tensors, hyper: Tensors
     ) -> tuple[Tensor, list[str] | None, bool]:
-        """The loss, what `watch_custom_functions` says of it, and whether kernels were replaced."""
+        """The loss, what `watch_custom_functions` says of it, and whether kernels were changed."""
         formulas = kernels.FOR_SECOND_DERIVATIVES if self.known.get("fused") else None
         while True:
             with kernels.plain_kernels(formulas) if formulas else nullcontext() as plain:
                 loss = self.function(pieces, hyper)
                 nodes = [] if self._trusted else graph_nodes([loss], stop=pieces)
-                needed = kernels.formulas_for(nodes)
+                kept = attention.completable(nodes)
+                needed = kernels.formulas_for(node for node in nodes if node not in kept)
                 if needed is None or len(needed) <= len(formulas or ()):
                     # Inside, since looking at what a node saved may run a checkpoint again.
                     suspects = second_order.watch_custom_functions(nodes)
@@ -137,7 +138,9 @@ class Objective:
             self.known["fused"], formulas = True, needed
         if plain:
             plain.extend_to_recomputation([loss], stop=pieces)
-        return loss, suspects, formulas is not None
+        for node in kept:
+            attention.complete(node)
+        return loss, suspects, formulas is not None or bool(kept)
 
     def _assemble(
         self, params: Tensor, pieces: Tensors, output: Any, gradients: Gradients
