@@ -4,9 +4,11 @@ import multiprocessing
 import os
 import signal
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
@@ -18,6 +20,8 @@ Engine = Callable[[Sequence[Task]], Iterator[Any]]
 """Takes picklable functions, and yields their results or a `Death`, in the order they finish."""
 
 _THREADS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+_REPLACED = "A worker stopped while some jobs"
+"""What loky says when, between two tasks, it replaces a process that has grown by 300 MB."""
 
 
 class Death(NamedTuple):
@@ -36,7 +40,8 @@ def local_workers(count: int, threads: int) -> Iterator[Engine]:
         return
     pool = _Pool(count, threads)
     try:
-        with handling(signal.SIGTERM, signal.default_int_handler):
+        with handling(signal.SIGTERM, signal.default_int_handler), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _REPLACED)
             yield pool.run
     except KeyboardInterrupt:
         with handling(signal.SIGTERM, signal.SIG_IGN):
@@ -51,10 +56,19 @@ class _Worker:
         # Asked without allow_none, Python would fix the start method for this process.
         method = multiprocessing.get_start_method(allow_none=True)
         limits = {f"{name}_NUM_THREADS": str(threads) for name in _THREADS}
+        self._pids, announce = multiprocessing.Pipe(duplex=False)
         self.executor = ProcessPoolExecutor(
-            1, initializer=_prepare, initargs=(os.getpid(), method), env=limits
+            1, initializer=_prepare, initargs=(os.getpid(), method, announce), env=limits
         )
-        self.pid: Future[int] = self.executor.submit(os.getpid)
+
+    def ask_to_stop(self) -> None:
+        """Signal its latest process, unless that has been done."""
+        pid = None
+        while self._pids.poll():
+            pid = self._pids.recv()
+        if pid is not None:
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
 
 
 class _Pool:
@@ -79,11 +93,10 @@ class _Pool:
                 yield future.result()
 
     def ask_to_stop(self) -> None:
-        started = {f: w for f, (_, w) in self._busy.items() if w.pid.done() and not f.done()}
-        for worker in started.values():
-            with suppress(ProcessLookupError, BrokenProcessPool):
-                os.kill(worker.pid.result(), signal.SIGTERM)
-        wait(started)
+        while running := {f: worker for f, (_, worker) in self._busy.items() if not f.done()}:
+            for worker in running.values():
+                worker.ask_to_stop()
+            wait(running, timeout=0.2)  # a process may yet be starting
 
     def close(self) -> None:
         for _, worker in self._busy.values():
@@ -99,9 +112,10 @@ class _Pool:
             self._start(index, task)
 
 
-def _prepare(parent: int, start_method: str | None) -> None:
+def _prepare(parent: int, start_method: str | None, announce: Connection) -> None:
     # A DataLoader starts its workers by the default method, which loky has made its own.
     multiprocessing.set_start_method(start_method, force=True)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command passes it on as SIGTERM
     if os.name == "posix":
         exit_with(parent)
+    announce.send(os.getpid())

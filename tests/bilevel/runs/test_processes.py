@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -14,6 +15,8 @@ from bilevel import ConfigError
 from bilevel.config.experiment import Execution
 from bilevel.runs import ranks
 from bilevel.runs.engines import open_engine
+from bilevel.runs.stopping import stop_requests
+from bilevel.runs.workers import local_workers
 from bilevel.storage.metrics import read_csv
 from bilevel.trainer import Trainer
 
@@ -118,3 +121,28 @@ def test_a_rank_takes_its_own_device_and_that_devices_backend(third_rank, device
 def test_more_ranks_than_devices_are_refused(third_rank):
     with pytest.raises(ConfigError, match=r"cuda:2.*nproc-per-node"):
         third_rank("cuda", 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_worker_that_was_replaced_for_its_size_is_still_asked_to_stop(tmp_path):
+    def grow():
+        sys.ballast = b"x" * 320_000_000
+        time.sleep(1.1)  # loky weighs a worker once a second at most
+        return os.getpid()
+
+    def wait_for_the_request():
+        with stop_requests() as stop:
+            os.kill(os.getppid(), signal.SIGTERM)
+            (tmp_path / "heard").write_text(f"{stop.wait(10)} {os.getpid() != first}")
+
+    def work():
+        nonlocal first
+        with local_workers(2, threads=1) as engine:
+            list(engine([int]))
+            (first,) = engine([grow])
+            list(engine([wait_for_the_request]))
+
+    first = None
+    with pytest.raises(KeyboardInterrupt):
+        work()
+    assert (tmp_path / "heard").read_text() == "True True"
