@@ -10,6 +10,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - example-weights.md
       - problems.md
       - solvers.md
+      - compiling.md
       - minibatches.md
       - examples.md
       - migrating.md

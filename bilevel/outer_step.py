@@ -55,6 +55,7 @@ class OuterStep:
     ) -> None:
         """`warm_start` is a trainer's, and `None` for a step that no other follows."""
         self.binding, self.solver, self.state = binding, solver, state
+        binding.compile(solver.compile)
         self.outer = OuterLoss(binding, state)
         started, problem = time.perf_counter(), binding.inner_problem(state)
         if warm_start is not None:
@@ -105,6 +106,8 @@ class OuterStep:
         seconds = time.perf_counter() - started
         report = make_report(self.solution, pullback, self._inner_seconds, seconds)
         warnings |= self.binding.guards.review(self._reliance(report))
+        if (compiler := self.binding.compiler) and compiler.warning:
+            warnings["compile"] = compiler.warning
         return Derivative(total, direct, pullback, report, warnings)
 
     def _reliance(self, report: Report) -> Reliance:

@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
+from pydantic import field_validator
 from torch import Tensor
 
 from solvers.derivatives.streamed import Streamed
@@ -51,6 +52,17 @@ class Solver(Settings):
 
     name: str
     """What `solver=` and a config call it."""
+    compile: bool | Literal["static"] = False
+    """Run the inner steps and the solver's iterations as machine code. Needs a C compiler.
+    `static` also promises that the losses always do the same, so Python need not run them again."""
+
+    @field_validator("compile", mode="wrap")
+    @classmethod
+    def _one_complaint(cls, value: Any, validate: Any) -> Any:
+        try:
+            return validate(value)
+        except ValueError:
+            raise ValueError(f'must be true, false or "static", not {value!r}') from None
 
     def is_symmetric(self, problem: InnerProblem) -> bool:
         return problem.kind == "loss"

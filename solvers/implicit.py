@@ -1,15 +1,15 @@
 """What implicit solvers share: the choice of data, of curvature and of damping."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import NonNegativeFloat, ValidationError, WrapValidator
 from torch import Tensor
 
 from solvers.base import Pullback, Solver
-from solvers.compiling.compiled import compiled_hessian
 from solvers.curvature.gauss_newton import gauss_newton
-from solvers.curvature.hessian import Linearization, Linearize, hessian
+from solvers.curvature.hessian import Linearize, Move, hessian
 from solvers.curvature.products import Curvature
 from solvers.derivatives.objective import Objective
 from solvers.derivatives.streamed import Streamed
@@ -49,14 +49,15 @@ class Pointwise(Solver):
 class SecondOrder(Solver):
     """A solver that takes products with the curvature."""
 
+    moves: ClassVar[tuple[Move, ...]] = ()
+    """The parts of its loop that are compiled together with the product."""
+
     curvature: Literal["hessian", "gauss_newton"] = "hessian"
     """`gauss_newton` leaves out the model's own second derivative. It is an approximation, and
     is never indefinite if the loss is convex in the model's outputs."""
     damping: Annotated[NonNegativeFloat | Literal["auto"], WrapValidator(_one_complaint)] = 0.0
     """Added to the curvature's diagonal. It steadies the solve, and biases the gradient. `auto`
     chooses it from the extreme eigenvalues, which takes 20 more products."""
-    compile: bool = False
-    """Compile the Hessian-vector product once and reuse it. Needs a C++ compiler."""
 
     def is_symmetric(self, problem: InnerProblem) -> bool:
         return problem.has_symmetric_curvature
@@ -71,9 +72,11 @@ class SecondOrder(Solver):
 
     def curvature_on(self, objective: Objective, params: Tensor, hyper: Tensors) -> Curvature:
         """With no damping yet, if that is to be chosen."""
-        linearize: Linearize = compiled_hessian if self.compile else hessian
+        linearize: Linearize = partial(hessian, moves=self.moves)
         if self.curvature == "gauss_newton":
-            linearize = _uncompiled_gauss_newton if self.compile else gauss_newton
+            linearize = gauss_newton
+            if objective.compiler:
+                objective.compiler.fall_back("Gauss-Newton products are not compiled")
         damping = 0.0 if self.damping == "auto" else self.damping
         return Curvature(objective, params, hyper, damping, linearize)
 
@@ -110,8 +113,3 @@ def with_data_noted(pullback: Pullback, solution: InnerSolution) -> Pullback:
     remedy = "Set whole_data=True, or in a trainer use" if solution.problem.data.whole else "Use"
     note = f'One batch stood in for many, which biases the gradient. {remedy} solver="amigo".'
     return replace(pullback, message=f"{pullback.message} {note}")
-
-
-def _uncompiled_gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linearization:
-    warning = "compile=True fell back to eager products: Gauss-Newton products are not compiled."
-    return replace(gauss_newton(objective, params, hyper), warning=warning)

@@ -20,6 +20,7 @@ class Layout:
         self.shapes = [tensor.shape for tensor in tensors]
         self.sizes = [tensor.numel() for tensor in tensors]
         self.dtypes = [tensor.dtype for tensor in tensors]
+        self.form = *self.shapes, *self.dtypes
         self.dtype = torch.float64 if torch.float64 in self.dtypes else torch.float32
         self.device = tensors[0].device
         self._needs_casts = any(dtype != self.dtype for dtype in self.dtypes)

@@ -16,3 +16,10 @@ def _seeded():
 @pytest.fixture(scope="session")
 def fixtures():
     return Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BILEVEL_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -52,10 +52,10 @@ ROOMS = {
         "linear",
         "implicit registry",
         "base outer",
-        "compiling",
         "inner",
         "curvature",
         "derivatives",
+        "compiling",
         "errors settings report vectors",
     ],
 }

@@ -74,6 +74,11 @@ def test_a_weight_for_each_example(run, capsys):
     assert re.match(in_order, capsys.readouterr().out, re.DOTALL)
 
 
+def test_compiling(run):
+    first, *_, last = run("docs/compiling.md")["result"].history
+    assert last.outer_loss < first.outer_loss
+
+
 def test_defining_a_problem(run):
     names = run("docs/problems.md")
     assert names["step"].report.converged

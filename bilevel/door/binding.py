@@ -1,6 +1,7 @@
 """The door between a `Problem` and the solvers, which see only tensors and closures."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -25,11 +26,14 @@ from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import as_recipe
 from bilevel.trees.containers import tensors_in
 from bilevel.trees.structure import Structure
+from solvers.compiling.compiler import Compiler
 from solvers.errors import ProblemError
 from solvers.inner.optimizers import FirstOrder, Lbfgs
 from solvers.inner.plan import Plan
 from solvers.inner.problem import InnerProblem
 from solvers.vectors import Layout, Tensors
+
+_promises: weakref.WeakKeyDictionary[Problem, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 class Binding:
@@ -57,6 +61,7 @@ class Binding:
         self.inner = level("inner", problem.inner, problem.inner_kind, trains and bool(hooks))
         self.outer = level("outer", problem.outer or _no_outer_loss)
         self._stand_in = problem.curvature_loss and level("curvature", problem.curvature_loss)
+        self.compiler: Compiler | None = None
         self.guards = Guards(self.inner, self.outer, self._stand_in)
         self.hyper_hooks = Hooks(self.hyper.tensors)
         self.ranges = Ranges(problem.constraints, self.hyper)
@@ -65,6 +70,12 @@ class Binding:
         self._first_moments = self._recipe.moments if self._recipe else {}
         if recipe and problem.inner_lr is None:
             recipe.warn_of_lost_scheduler()
+
+    def compile(self, setting: bool | str) -> None:
+        """A promise that the losses are static holds for as long as the problem lives."""
+        if setting and self.compiler is None:
+            is_static = setting == "static"
+            self.compiler = Compiler(_promises.setdefault(self.problem, {}) if is_static else None)
 
     def initial_state(self) -> State:
         """Copies, so that nothing a loss does in place can reach the caller's tensors."""
@@ -96,6 +107,7 @@ class Binding:
             fixed=bool(whole_pass or problem.tasks),
             trains=problem.inner_steps != 0,
             current_params=self.current_params,
+            compiler=self.compiler,
         )
         return InnerProblem(
             layout=self.layout,

@@ -14,6 +14,7 @@ from bilevel.door.passes import Pass
 from bilevel.door.sources import Sources
 from bilevel.door.state import State
 from bilevel.door.streaming import WholeSample
+from solvers.compiling.compiler import Compiler
 from solvers.derivatives.objective import Objective
 from solvers.derivatives.streamed import Streamed
 from solvers.inner.problem import Minibatches
@@ -34,11 +35,13 @@ class InnerData:
         *,
         fixed: bool,
         trains: bool,
+        compiler: Compiler | None = None,
     ) -> None:
         self.level, self._stand_in, self._layout = level, stand_in, layout
         self._sources, self._state, self._current_params = sources, state, current_params
         self._fixed, self._trains = fixed, trains
         """If fixed, every step is on the same data: a whole pass, or the one batch."""
+        self._compiler = compiler
         self.ticker = Ticker()
         self._last: tuple[Sample, Objective] | None = None
         self._whole_objective: Objective | None = None
@@ -132,10 +135,10 @@ class InnerData:
     ) -> tuple[Sample, Objective]:
         buffers = self._state.buffers
         sample = Sample(self.level, [batch], buffers, self._keep if train else None)
-        objective = _objective(sample, self._layout)
+        objective = self._objective(sample)
         objective.examples = functools.partial(self._sources.examples, source, batch)
         if self._stand_in:
-            objective.stand_in = _objective(Sample(self._stand_in, [batch], buffers), self._layout)
+            objective.stand_in = self._objective(Sample(self._stand_in, [batch], buffers))
         return sample, objective
 
     def _on_pass(self, batches: Pass, train: bool = False) -> Objective:
@@ -145,7 +148,7 @@ class InnerData:
             whole = WholeSample(level, batches, buffers, self.ticker, keep)
 
             def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
-                return whole.mean(lambda sample: term(_objective(sample, layout)), task)
+                return whole.mean(lambda sample: term(self._objective(sample)), task)
 
             return Streamed(whole, layout, level.kind, mean=mean)
 
@@ -154,8 +157,14 @@ class InnerData:
             objective.stand_in = streamed(self._stand_in, None)
         return objective
 
-
-def _objective(sample: Sample, layout: Layout) -> Objective:
-    level = sample.level
-    hook = level.hooks.for_one_batch() if level.applies_hooks else None
-    return Objective(sample, layout, level.kind, name=level.name, known=level.known, hook=hook)
+    def _objective(self, sample: Sample) -> Objective:
+        level = sample.level
+        return Objective(
+            sample,
+            self._layout,
+            level.kind,
+            name=level.name,
+            known=level.known,
+            hook=level.hooks.for_one_batch() if level.applies_hooks else None,
+            compiler=self._compiler,
+        )

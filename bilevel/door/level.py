@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,19 +14,25 @@ from torch import Tensor
 from bilevel.door import sharding
 from bilevel.door.batches import Batch
 from bilevel.door.calling.buffers import Buffers as Buffers
+from bilevel.door.calling.draws import Draws
+from bilevel.door.calling.forms import describe, separated
 from bilevel.door.calling.hooks import Hooks
 from bilevel.door.calling.marking import marking
 from bilevel.door.calling.tasks import Results, Tasks
 from bilevel.door.calling.witness import Call, Witness
 from bilevel.door.loading.sizes import Scale, outline
 from bilevel.trees.containers import contents
-from bilevel.trees.structure import Structure
+from bilevel.trees.structure import Structure, are_equal
+from solvers.compiling.compiler import Traceable
+from solvers.compiling.tracing.tape import Tape
 from solvers.derivatives import outputs
 from solvers.derivatives.objective import InnerKind
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
 Metrics = dict[str, Any]
+
+_NO_TAPE = contextlib.nullcontext()
 
 
 class Outcome(NamedTuple):
@@ -175,7 +182,7 @@ class Level:
             pass
 
 
-class Sample:
+class Sample(Traceable):
     """A level on fixed batches. Later calls repeat the first one's buffers and random draws."""
 
     def __init__(
@@ -193,19 +200,25 @@ class Sample:
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
         self._shares = shares
-        self._draws, self._is_watched = level.witness.next_batch()
 
-    def __call__(self, params: Tensors, hyper: Tensors) -> Any:
-        level, draws, first = self.level, self._draws, not self._draws.were_made
+    @functools.cached_property
+    def _watching(self) -> tuple[Draws, bool]:
+        return self.level.witness.next_batch()
+
+    def __call__(self, params: Tensors, hyper: Tensors, tape: Tape | None = None) -> Any:
+        draws, is_watched = self._watching
+        level, first = self.level, not draws.were_made
         self._shares = self._shares or level.shares(self._batches)
         call = None
-        if first and self._is_watched:
+        if first and is_watched:
             call = Call(params, hyper, self._buffers, self._batches[0], draws)
             level.witness.running = call
-        with draws.repeated():
+        with draws.repeated(), tape or _NO_TAPE:
             values, metrics, buffers = level.evaluate(
                 params, hyper, self._buffers, self._batches, self._shares
             )
+        if tape:
+            self._taped_metrics = metrics
         if first:
             self.buffers_after, kept = buffers, self._buffers
             self.metrics = {k: v.detach() if torch.is_tensor(v) else v for k, v in metrics.items()}
@@ -217,3 +230,39 @@ class Sample:
                 given = [value for value in values if value is not None]
                 level.witness.note(call, given, kept.not_shared_with(self._buffers))
         return values[0] if level.kind == "loss" else values
+
+    def taped(self, tape: Tape, params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
+        output, metrics = self(params, hyper, tape), vars(self).pop("_taped_metrics")
+        metrics = metrics if self.level.name == "outer" else {}
+        numbers = as_numbers(metrics)
+        return output, {
+            name: value if torch.is_tensor(value) else torch.tensor(number, dtype=torch.float64)
+            for (name, number), value in zip(numbers.items(), metrics.values(), strict=True)
+        }
+
+    def given(self) -> tuple[Hashable, Tensors] | None:
+        if self.level.sharded or self.level.applies_hooks:
+            return None
+        tensors = [*self._buffers.params, *self._buffers.hyper]
+        form = describe(self._batches, tensors)
+        return None if form is None else (form, tensors)
+
+    def separate(self) -> None:
+        self._batches = separated(self._batches)
+
+    def can_be_skipped(self) -> bool:
+        before, after = (itertools.chain(*b) for b in (self._buffers, self.buffers_after))
+        return not self._watching[0].start and all(map(are_equal, before, after))
+
+    def skip(self) -> None:
+        self.is_pure = True
+
+
+def as_numbers(metrics: Metrics) -> dict[str, float]:
+    try:
+        return {
+            str(name): float(value.detach() if isinstance(value, Tensor) else value)
+            for name, value in metrics.items()
+        }
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ProblemError(f"The outer loss's metrics must be single numbers: {error}") from None

@@ -1,21 +1,23 @@
 """The outer loss and its gradient at the inner solution, on one batch or on all."""
 
+import math
 import time
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from bilevel.display import Ticker
 from bilevel.door.batches import Batch
 from bilevel.door.binding import Binding
-from bilevel.door.level import Metrics, Sample
+from bilevel.door.level import Sample, as_numbers
 from bilevel.door.passes import Pass
 from bilevel.door.state import State
 from bilevel.door.streaming import WholeSample
 from solvers.derivatives.autodiff import grad
-from solvers.errors import ProblemError
 from solvers.outer import OuterGradient
-from solvers.vectors import Gradients, require_finite
+from solvers.vectors import Gradients, Layout, Tensors, require_finite
 
 _REMEDY = "Check the outer data and hyper, and that the inner loss has a minimum."
 
@@ -73,13 +75,26 @@ class OuterLoss:
         return self._differentiate(Sample(self._binding.outer, [batch], self._state.buffers))
 
     def _differentiate(self, sample: Sample) -> OuterGradient:
-        layout, hyper = self._binding.layout, self._state.hyper
-        params = layout.leaves(self._state.params)
-        loss = sample(params, hyper)
-        value = require_finite(loss.item(), "The outer loss", _REMEDY)
-        metrics, gradients = _as_numbers(sample.metrics), grad(loss, [*params, *hyper])
-        cotangent, direct = layout.join(gradients[: len(params)]), gradients[len(params) :]
-        return OuterGradient(cotangent, direct, value, metrics)
+        layout, params, hyper = self._binding.layout, self._state.params, self._state.hyper
+        found = self._compiled(sample)
+        if found is None or not math.isfinite(found.loss):
+            loss, cotangent, *direct = _gradients(layout, lambda *a: [sample(*a)], params, hyper)
+            value = require_finite(loss.item(), "The outer loss", _REMEDY)
+            return OuterGradient(cotangent, direct, value, as_numbers(sample.metrics))
+        return found
+
+    def _compiled(self, sample: Sample) -> OuterGradient | None:
+        """Only under a promise. Once Python has run the loss, its backward pass is as quick."""
+        compiler, layout = self._binding.compiler, self._binding.layout
+        if compiler is None or compiler.promises is None:
+            return None
+        point = layout, self._state.params, self._state.hyper
+        traced, routine = compiler.trace(sample, "outer", *point), partial(_gradients, layout)
+        if not (traced and (found := compiler.run(traced, "outer", routine, *point))):
+            return None
+        (loss, cotangent, *rest), count = found, len(self._state.hyper)
+        metrics = as_numbers(dict(zip(traced.metrics, rest[count:], strict=True)))
+        return OuterGradient(cotangent, rest[:count], loss.item(), metrics)
 
 
 def _mean(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]:
@@ -92,11 +107,9 @@ def _mean(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]
     }
 
 
-def _as_numbers(metrics: Metrics) -> dict[str, float]:
-    try:
-        return {
-            str(name): float(value.detach() if isinstance(value, Tensor) else value)
-            for name, value in metrics.items()
-        }
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ProblemError(f"The outer loss's metrics must be single numbers: {error}") from None
+def _gradients(layout: Layout, function: Any, params: Tensor, hyper: Tensors) -> list[Any]:
+    """The loss, its gradients by params and by hyper, and whatever else the function returns."""
+    pieces = layout.leaves(params)
+    loss, *others = function(pieces, hyper)
+    gradients = grad(loss, [*pieces, *hyper])
+    return [loss, layout.join(gradients[: len(pieces)]), *gradients[len(pieces) :], *others]

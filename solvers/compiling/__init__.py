@@ -1,1 +1,1 @@
-"""Curvature products as machine code, for the `compile` setting."""
+"""The `compile` setting: trace a routine once, and run its graph as machine code."""

@@ -1,13 +1,13 @@
 """The inner problem linearised at a point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from solvers.curvature.hessian import Linearization, Linearize, hessian, plus_decay
+from solvers.curvature.hessian import Linearization, Linearize, Move, hessian, plus_decay
 from solvers.derivatives.objective import Objective
 from solvers.derivatives.streamed import Streamed
 from solvers.vectors import Gradients, Tensors, norm
@@ -44,7 +44,7 @@ class Curvature:
         else:
             product = self._linearized(objective.curved, hyper, linearize).product
             own = self._linearized(objective, hyper, hessian)
-            self._linear = replace(own, product=product, both=None)
+            self._linear = replace(own, product=product, both=None, moves={})
         self.first_derivative = self._linear.first
         self.gradient = self.first_derivative.vector
 
@@ -63,6 +63,14 @@ class Curvature:
             self.gain = norm(image) / (norm(vector) or 1.0)
         self.products += 1
         return image
+
+    def advance(self, move: Move, *given: Tensor | float) -> Sequence[Any]:
+        """`move.function` on this curvature, in one compiled call if there is one."""
+        compiled = self._linear.moves.get(move)
+        if compiled is None or not self.products:  # the first product also measures the gain
+            return move.function(self, *given)
+        self.products += move.products
+        return [part if part.ndim else part.item() for part in compiled(self.damping, *given)]
 
     def restrict(self, vector: Tensor) -> Tensor:
         """Zero the entries of params that the inner level does not use, and so never moves."""

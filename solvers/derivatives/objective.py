@@ -1,6 +1,7 @@
 """The inner level on one batch, as a function of one vector of params."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
@@ -8,10 +9,11 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from solvers.compiling.compiler import Compiler, Traced
 from solvers.derivatives import attention, kernels, second_order
 from solvers.derivatives.autodiff import grad, graph_nodes, vjp
 from solvers.errors import ProblemError, SecondDerivativeError
-from solvers.vectors import Gradients, Layout, Tensors, norm, random_like, scaled
+from solvers.vectors import Gradients, Layout, Tensors, dot, norm, random_like, scaled
 
 InnerKind = Literal["loss", "update", "fixed_point"]
 Backward = Callable[[Tensor, Tensors, Tensor], Gradients]
@@ -52,6 +54,7 @@ class Objective:
     """What the user's hooks make of the gradient before their optimiser sees it."""
     is_hooked: bool = False
     """Whether `hook` applies. It does in the optimiser's steps, and has no part in a curvature."""
+    compiler: Compiler | None = None
     _trusted: bool = field(default=False, init=False)
     """Whether its graph has been searched, and had nothing with a doubtful second derivative."""
 
@@ -72,6 +75,12 @@ class Objective:
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
         """The gradient by params, with no graph."""
+        if self.compiler and (
+            found := self.compiled("gradient", Objective.gradient, params, hyper)
+        ):
+            vector, used, loss = found
+            if math.isfinite(loss := float(loss)):  # or else eager mode may name the cause
+                return Gradient(vector, used, loss)
         pieces = self.layout.leaves(params)
         output = self.function(pieces, hyper)
         gradients = grad(output, pieces) if self.kind == "loss" else output
@@ -117,8 +126,42 @@ class Objective:
             return gradient
         vector, used, loss = gradient
         decayed = params if used is None else params * used
-        loss += self.weight_decay * norm(decayed.detach()) ** 2 / 2
+        loss = loss + self.weight_decay * dot(decayed.detach(), decayed.detach()) / 2
         return Gradient(vector.add(decayed, alpha=self.weight_decay), used, loss)
+
+    def compiled(
+        self, key: Hashable, routine: Callable[..., Sequence[Any]], params: Tensor, hyper: Tensors
+    ) -> list[Any] | None:
+        """`routine(self, params, hyper)` as machine code, or `None` if it must run eagerly."""
+        traced = self.traced(params, hyper)
+        return traced and self.run(traced, key, routine, params, hyper)
+
+    def traced(self, params: Tensor, hyper: Tensors) -> Traced | None:
+        if self.compiler is None:
+            return None
+        if self.is_hooked:
+            self.compiler.fall_back("params have hooks")
+            return None
+        return self.compiler.trace(self.function, self.name, self.layout, params, hyper)
+
+    def run(
+        self,
+        traced: Traced,
+        key: Hashable,
+        routine: Callable[..., Sequence[Any]],
+        params: Tensor,
+        hyper: Tensors,
+        *arguments: Tensor | float,
+    ) -> list[Any] | None:
+        def on_tape(replay: Any, params: Tensor, hyper: Tensors, decay: float, *given: Any) -> Any:
+            function = replay if self.kind != "loss" else lambda *both: replay(*both)[0]
+            return routine(
+                Objective(function, self.layout, self.kind, decay), params, hyper, *given
+            )
+
+        assert self.compiler is not None
+        key, given = (key, self.kind), (float(self.weight_decay), *arguments)
+        return self.compiler.run(traced, key, on_tape, self.layout, params, hyper, *given)
 
     def _twice_differentiable(
         self, pieces: Tensors, hyper: Tensors

@@ -1,5 +1,6 @@
 """Solve the inner problem: one optimiser step, many steps, and the choice of a method."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,8 +15,10 @@ from solvers.derivatives.objective import Gradient, Objective
 from solvers.errors import ProblemError
 from solvers.inner import lbfgs
 from solvers.inner.accumulation import accumulated
+from solvers.inner.compiled_step import Settings, Step, compiled_step
 from solvers.inner.decay import with_decay
 from solvers.inner.optimizers import Adam, FirstOrder, Lbfgs, Moments, Sgd
+from solvers.inner.plan import ByGroup, clock
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.inner.rules import carries_gradient, update
 from solvers.vectors import default_tolerance, norm, require_finite
@@ -76,6 +79,8 @@ class Descent:
     def step(self, at: Iterate, objective: Objective, order: int = 0) -> Iterate:
         """At order 0 no graph is kept, at 1 the gradient counts as a constant, at 2 it does not."""
         problem = self.problem
+        if objective.compiler and (moved := self._compiled(at, objective, order)):
+            return moved
         if order == 2:
             gradient = objective.differentiable_gradient(at.params, problem.hyper)
         else:
@@ -92,8 +97,7 @@ class Descent:
         if decayed and not values.get("decoupled_weight_decay"):
             values["weight_decay"] = 0.0
         if problem.learning_rate is not None:
-            lr = problem.learning_rate(problem.hyper, at.steps)
-            values["lr"] = lr.detach() if isinstance(lr, Tensor) and not order else lr
+            values["lr"] = self._rate(at, order)
         rule = self.optimizer.rule
         if (plan := problem.plan) is None:
             moved = update(rule, at.params, vector, at.moments, values, used)
@@ -102,6 +106,32 @@ class Descent:
             with torch.set_grad_enabled(order > 0):
                 moved = plan.update(rule, at.params, vector, at.moments, used, problem.hyper, rate)
         return Iterate(moved.params, moved.moments, at.steps + 1, moved.gradient)
+
+    def _rate(self, at: Iterate, order: int) -> Tensor | float:
+        assert self.problem.learning_rate is not None
+        lr = self.problem.learning_rate(self.problem.hyper, at.steps)
+        return lr.detach() if isinstance(lr, Tensor) and not order else lr
+
+    @functools.cached_property
+    def _constant_settings(self) -> Settings:
+        return Settings.of(dict(self._values))
+
+    def _compiled(self, at: Iterate, objective: Objective, order: int) -> Iterate | None:
+        problem, plan, moments = self.problem, self.problem.plan, at.moments
+        settings, ticked = self._constant_settings, {}
+        if plan or problem.learning_rate:
+            with torch.set_grad_enabled(order > 0):
+                values: ByGroup = dict(
+                    plan.settings(problem.hyper, clock(moments)) if plan else self._values
+                )
+            rate = {"lr": self._rate(at, order)} if problem.learning_rate else {}
+            settings = Settings.of(values | rate)
+        if plan and plan.varies:
+            ticked = {"clock": torch.tensor(clock(moments) + 1)}
+            moments = {name: moment for name, moment in moments.items() if name != "clock"}
+        step = Step(self.optimizer.rule, plan, moments, settings)
+        moved = compiled_step(step, objective, at.params, problem.hyper, order)
+        return moved and Iterate(moved.params, moved.moments | ticked, at.steps + 1, moved.gradient)
 
     def finished(self, at: Iterate) -> bool:
         """Whether the budget is spent or, where none was set, the gradient has all but vanished."""

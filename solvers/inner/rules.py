@@ -146,7 +146,8 @@ class _Counter:
         self.state = {"count": before + (1 if used is None else used)}
         most = before.max().item()
         behind = before != most if used is None else (before != most) & used
-        return (before + 1).to(self._dtype) if behind.any() else most + 1.0
+        is_recorded = isinstance(most, Tensor)  # and then it must suit any counts
+        return (before + 1).to(self._dtype) if is_recorded or behind.any() else most + 1.0
 
 
 def _moment(moments: Moments, name: str, like: Tensor, values: Values) -> Tensor:

@@ -1,6 +1,7 @@
 """Conjugate gradients."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, Literal
 
 import torch
@@ -8,6 +9,7 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
 from solvers.base import Memory
+from solvers.curvature.hessian import Move
 from solvers.curvature.products import Curvature
 from solvers.curvature.sketch import Sketch
 from solvers.curvature.spectrum import checked_norm
@@ -15,6 +17,30 @@ from solvers.linear import IterativeSolver, LinearSolution, negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
 from solvers.vectors import dot, random_like
+
+
+def _iteration(
+    product: Callable[[Tensor], Tensor],
+    x: Tensor,
+    residual: Tensor,
+    direction: Tensor,
+    steepest: Tensor,
+    length: float,
+    previous: float,
+    alignment: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, float, float]:
+    """x takes the step of the iteration before, now that its curvature has been found positive."""
+    x.add_(direction, alpha=length)
+    torch.add(steepest, direction, alpha=alignment / previous, out=direction)
+    image = product(direction)
+    bend = dot(direction, image)
+    # Compiled, a number is a tensor, and may overflow. The caller then discards the residual.
+    if isinstance(bend, Tensor) or bend * torch.finfo(x.dtype).max > alignment:
+        residual.sub_(image, alpha=alignment / bend)
+    return x, residual, direction, image, bend, dot(residual, residual)
+
+
+_ITERATION = Move(_iteration, vectors=4, numbers=3)
 
 
 @register_solver
@@ -26,6 +52,7 @@ class ConjugateGradient(IterativeSolver):
     """
 
     needs_symmetry: ClassVar[bool] = True
+    moves: ClassVar[tuple[Move, ...]] = (_ITERATION,)
 
     name: Literal["cg"] = "cg"
     preconditioner_rank: NonNegativeInt = 0
@@ -49,27 +76,27 @@ class ConjugateGradient(IterativeSolver):
         goal = max(tol, eps**2) ** 2  # past eps² the residual is rounding alone, and underflows
         squared, count = dot(residual, residual), 0
         direction, alignment, span, stiffest = torch.zeros_like(x), 1.0, 0.0, 0.0
-        last_sound = x  # the last iterate whose residual was no worse than that of zero
+        last_sound, length = None, 0.0  # the last iterate whose residual was no worse than zero's
         while count < self.max_iter and squared > goal:
             steepest = sketch.precondition(residual, curvature.damping) if sketch else residual
             previous, alignment = alignment, dot(residual, steepest) if sketch else squared
-            torch.add(steepest, direction, alpha=alignment / previous, out=direction)
             span = alignment + (alignment / previous) ** 2 * span  # the direction's squared length
-            image, count = curvature(direction), count + 1
-            bend = dot(direction, image)
+            x, residual, direction, image, bend, after = curvature.advance(
+                _ITERATION, x, residual, direction, steepest, length, previous, alignment
+            )
+            count += 1
             stiffest = max(stiffest, bend / span if count > 1 else checked_norm(image) / span**0.5)
             if not bend / span > 4 * eps * stiffest:
                 checked_norm(image)
-                x = x if squared <= 1 or not last_sound.any() else last_sound
+                x = x if squared <= 1 or last_sound is None or not last_sound.any() else last_sound
                 x = x if x.any() else direction / (stiffest or 1.0)
                 message = negative_curvature(f"at CG iteration {count}")
                 return LinearSolution(x, Status.NEGATIVE_CURVATURE, count, message=message)
-            residual.sub_(image, alpha=alignment / bend)
-            before, squared = squared, dot(residual, residual)
-            if squared > 1 >= before:
+            if after > 1 >= squared:
                 last_sound = x.clone()
-            x.add_(direction, alpha=alignment / bend)
+            squared, length = after, alignment / bend
 
+        x.add_(direction, alpha=length)
         status = Status.MAX_ITER if squared > goal else Status.CONVERGED
         return LinearSolution(x, status, count, math.sqrt(squared))
 

@@ -9,6 +9,7 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from solvers.base import Memory, Pullback, Solver
+from solvers.derivatives.objective import Objective
 from solvers.errors import ProblemError
 from solvers.inner.descent import Iterate
 from solvers.inner.problem import InnerProblem, InnerSolution
@@ -57,7 +58,7 @@ class Forward(Solver):
         tangents.append(Tangent({"params": random_like(at.params)}, [None] * len(hyper)))
         while not descent.finished(at):
             before = at.as_leaves()
-            at = descent.step(before, descent.draw(at.params), order=2)
+            at = descent.step(before, _eager(descent.draw(at.params)), order=2)
             tangents = push_forward(before.vectors(), at.vectors(), hyper, tangents)
             assert at.gradient is not None
             at = at.as_leaves()._replace(gradient=at.gradient.detach())
@@ -80,6 +81,14 @@ class Forward(Solver):
         grad = _by_part(hyper, solution.by_hyper, cotangent)
         hvps = steps * (len(solution.by_hyper) + 2)
         return Pullback(grad, self.name, *verdict(steps, residual), steps, hvps, residual, gradient)
+
+
+def _eager(objective: Objective) -> Objective:
+    """A compiled backward pass cannot be differentiated again."""
+    if objective.compiler is None:
+        return objective
+    objective.compiler.fall_back("the steps of forward are not compiled")
+    return replace(objective, compiler=None)
 
 
 def _by_part(hyper: Tensors, columns: Sequence[Tensor | None], cotangent: Tensor) -> Gradients:

@@ -1,12 +1,15 @@
 """The Neumann series."""
 
 import math
-from typing import Literal
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, Literal
 
 from pydantic import PositiveFloat
 from torch import Tensor
 
 from solvers.base import Memory
+from solvers.curvature.hessian import Move
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import checked_norm, spectral_radius
 from solvers.linear import IterativeSolver, LinearSolution, negative_curvature
@@ -15,12 +18,28 @@ from solvers.report import Status
 from solvers.vectors import dot, norm
 
 
+def _add_terms(
+    count: int, product: Callable[[Tensor], Tensor], x: Tensor, term: Tensor, step: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The term that is returned is not yet part of the sum."""
+    for _ in range(count):
+        x.add_(term, alpha=step)
+        image = product(term)
+        term.sub_(image, alpha=step)
+    return x, term, image
+
+
+_ONE, _FOUR = (Move(partial(_add_terms, n), vectors=2, numbers=1, products=n) for n in (1, 4))
+
+
 @register_solver
 class Neumann(IterativeSolver):
     """Approximate H⁻¹b by the series step · Σₖ (I − step·H)ᵏ b (Lorraine et al., 2020).
 
     Tolerates noisy curvature. Prefer `cg` when the inner loss is deterministic and convex.
     """
+
+    moves: ClassVar[tuple[Move, ...]] = _ONE, _FOUR
 
     name: Literal["neumann"] = "neumann"
     step: PositiveFloat | None = None
@@ -34,17 +53,16 @@ class Neumann(IterativeSolver):
         allowed_growth = 2.0 if curvature.symmetric else 1e3
         term, size = residual, norm(residual)
         smallest, previous, count = size, math.inf, 0
-        x.add_(term, alpha=step)
         while count < self.max_iter and tol < size <= allowed_growth * smallest:
-            image = curvature(term)
-            term.sub_(image, alpha=step)
-            count += 1
+            move = _FOUR if 4 <= count <= self.max_iter - 4 else _ONE
+            x, term, image = curvature.advance(move, x, term, step)
+            count += move.products
             # A norm costs as much as the rest of a step, and makes a GPU wait.
             if count <= 4 or count % 4 == 0 or count == self.max_iter:
                 previous, size = size, checked_norm(term)
                 smallest = min(smallest, size)
-            if size <= allowed_growth * smallest:
-                x.add_(term, alpha=step)
+        if size <= allowed_growth * smallest:
+            x.add_(term, alpha=step)
 
         # The last term is the residual of the sum before it, and bounds that of the whole sum.
         if size <= tol:

@@ -1,5 +1,7 @@
-"""`compile=True` gives the eager gradient, notices every change, and says when it falls back."""
+"""`compile` gives the eager gradient and report, notices changes, and says when it falls back."""
 
+import dataclasses
+import warnings
 from collections import Counter
 from dataclasses import replace
 
@@ -9,30 +11,78 @@ from torch import nn
 from torch.nn import functional as F
 
 import bilevel
-from solvers.compiling import compiled
+from solvers.compiling import compiler
 from tests.problems import quadratic, randn, relative_error, sgd, vector
 
 pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 
-EAGER, COMPILED = {"name": "cg"}, {"name": "cg", "compile": True}
 Q = quadratic()
 
 
 @pytest.fixture(autouse=True)
 def _no_programs(monkeypatch):
-    monkeypatch.setattr(compiled, "_programs", {})
-    monkeypatch.setattr(compiled, "_variants", Counter())
+    monkeypatch.setattr(compiler, "_programs", {})
+    monkeypatch.setattr(compiler, "_variants", Counter())
 
 
-def assert_same_as_eager(problem):
-    found, expected = (bilevel.hypergradient(problem, solver) for solver in (COMPILED, EAGER))
-    torch.testing.assert_close(found.grad, expected.grad, rtol=1e-7, atol=1e-12)
-    assert found.report.inner_grad_norm == pytest.approx(expected.report.inner_grad_norm)
+def assert_same_report(found, expected):
+    for key, value in dataclasses.asdict(expected).items():
+        if not key.endswith("seconds") and key != "message":
+            wanted = pytest.approx(value, rel=1e-5, abs=1e-9) if type(value) is float else value
+            assert getattr(found, key) == wanted, key
 
 
-def test_one_real_compilation_serves_every_step_and_any_data():
+def assert_same_as_eager(problem, name="cg", mode=True, **settings):
+    found, expected = [], []
+    for steps, compile in ((found, mode), (expected, False)):
+        torch.manual_seed(0)
+        steps.append(bilevel.hypergradient(problem, {"name": name, "compile": compile, **settings}))
+    torch.testing.assert_close(found[0].grad, expected[0].grad, rtol=1e-7, atol=1e-11)
+    assert_same_report(found[0].report, expected[0].report)
+    return found[0]
+
+
+def assert_same_run(problem, name, mode=True, steps=3, **settings):
+    found, expected = (
+        bilevel.Trainer(problem, {"name": name, "compile": compile, **settings}, seed=0)
+        for compile in (mode, False)
+    )
+    for _ in range(steps):
+        ours, theirs = found.step(), expected.step()
+        assert_same_report(ours.report, theirs.report)
+        assert ours.metrics == pytest.approx(theirs.metrics)
+    torch.testing.assert_close(found.hyper, expected.hyper, rtol=1e-7, atol=1e-10)
+    states = (trainer.state_dict() for trainer in (found, expected))
+    assert torch.equal(*(state["random"]["torch"][0] for state in states))
+    return found, expected
+
+
+def regression(calls=None, **changes):
+    def error(w, batch):
+        return (batch["x"] @ w - batch["y"]).square().mean()
+
+    def inner(w, hyper, batch):
+        (calls if calls is not None else []).append("inner")
+        return error(w, batch) + (hyper.exp() * w * w).sum()
+
+    def outer(w, hyper, batch):
+        (calls if calls is not None else []).append("outer")
+        return error(w, batch), {"size": w.detach().abs().sum(), "rows": len(batch["y"])}
+
+    data = [{"x": randn(6, 3, seed=s), "y": randn(6, seed=s + 9)} for s in range(5)]
+    parts = {"inner_data": data[:3], "outer_data": data[3:], **sgd(0.1, 3), **changes}
+    return bilevel.Problem(inner, outer, randn(3), vector(-1, -2, 0), **parts)
+
+
+@pytest.mark.parametrize("name", ["cg", "neumann", "unrolled"])
+def test_the_closed_form_is_met(name):
+    found = assert_same_as_eager(Q, name)
+    assert relative_error(found.grad, vector(1, 0.01)) < 1e-7
+
+
+def test_one_compilation_serves_every_step_and_any_data():
     captured = {"x": randn(12, 3)}
-    model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 2))
+    model = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout(0.2), nn.Linear(4, 2))
     model[2].unused = nn.Linear(1, 1)
 
     def inner(model, hyper, labels):
@@ -48,73 +98,195 @@ def test_one_real_compilation_serves_every_step_and_any_data():
         **sgd(0.05, 3, weight_decay=10.0),
     )
     assert_same_as_eager(problem)
-    captured["x"] = randn(12, 3, seed=1)
+    captured["x"] = randn(3, 12, seed=1).T
     assert_same_as_eager(problem)
     captured["x"].mul_(2)
-    found, expected = (bilevel.optimize(problem, solver, 3).hyper for solver in (COMPILED, EAGER))
-    torch.testing.assert_close(found, expected)
-    assert len(compiled._programs) == 1
+    found, expected = assert_same_run(problem, "cg")
+    torch.testing.assert_close(found.params.state_dict(), expected.params.state_dict())
+    assert len(compiler._programs) == 1
 
 
-@pytest.fixture
-def _interpreted(monkeypatch):
-    """Runs the traced stages as they are, which spares the C++ compiler's seconds."""
-    monkeypatch.setattr("torch._inductor.compile", lambda module, inputs, options: module)
-
-
-@pytest.mark.usefixtures("_interpreted")
 def test_changed_shapes_numbers_and_branches_are_noticed():
     captured = {"x": randn(4, 2), "scale": 1.0}
 
     def inner(w, hyper):
-        features = captured["x"] if hyper[0] > 0 else captured["x"].cos()
+        features = captured["x"] if w[0] < 0.15 else captured["x"].cos()
         return captured["scale"] * (features @ w).square().mean() - hyper @ w
 
-    problem = quadratic(inner=inner, **sgd(0.1, 2))
+    problem = quadratic(inner=inner, params=vector(0, 0), **sgd(0.1, 8))
     for change in ({}, {"x": randn(7, 2)}, {"scale": 2.0}):
         captured |= change
-        assert_same_as_eager(problem)
-    assert_same_as_eager(replace(problem, hyper=vector(-1, 1)))
-    assert len(compiled._programs) == 4
+        assert assert_same_as_eager(problem, "identity").params[0] > 0.15
+    assert len(compiler._programs) == 6
 
 
-@pytest.mark.usefixtures("_interpreted")
+@pytest.mark.parametrize("name", ["amigo", "soba", "saba", "unrolled", "auto"])
+def test_a_static_loss_runs_only_at_first_and_still_sees_each_batch(name):
+    calls = []
+    found, _ = assert_same_run(regression(calls), name, "static")
+    calls.clear()
+    found.step()
+    assert calls == []
+
+
+def test_a_promise_covers_a_batch_that_is_also_captured_and_one_of_another_shape():
+    data = [(x, x) if seed == 0 else (x, -x) for seed in range(3) for x in [randn(3, seed=seed)]]
+
+    def inner(w, hyper, batch):
+        return (w * hyper - batch[0]).square().sum() + w @ data[0][0] + w.sum() * batch[1].sum()
+
+    data.append((randn(3), randn(5)))
+    assert_same_run(replace(regression(), inner=inner, inner_data=data), "unrolled", "static")
+
+
+def test_a_promise_is_not_trusted_by_a_loss_that_reads_values_draws_or_updates_buffers():
+    def noisy(w, hyper, batch):
+        return regression().inner(w + torch.randn_like(w), hyper, batch)
+
+    def reading(w, hyper, batch):
+        return regression().inner(w, hyper, batch) * torch.tensor(1 + w[0].item() ** 2).double()
+
+    for inner in (noisy, reading):
+        assert_same_run(replace(regression(), inner=inner), "identity", "static")
+
+    def fit(model, hyper, batch):
+        return (model(batch["x"]) - hyper - 0.5).square().mean()
+
+    problem = replace(regression(), inner=fit, outer=fit, params=nn.BatchNorm1d(3).double())
+    found, expected = assert_same_run(problem, "identity", "static")
+    torch.testing.assert_close(found.params.state_dict(), expected.params.state_dict())
+
+
+def test_a_recipe_with_groups_a_schedule_clipping_and_a_steered_rate():
+    params = [nn.Parameter(randn(3, seed=seed)) for seed in range(3)]
+    optimizer = torch.optim.AdamW([{"params": params[:1], "lr": 0.2}, {"params": params[1:2]}], 0.1)
+    recipe = bilevel.Recipe(
+        optimizer,
+        scheduler=torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 6),
+        clip_grad_norm=0.5,
+        settings=lambda hyper, step: {"lr": hyper[0].exp()},
+    )
+    base = regression()
+    problem = replace(
+        base,
+        inner=lambda p, hyper, batch: base.inner(p[0] * p[1] + p[2], hyper, batch),
+        outer=lambda p, hyper, batch: base.outer(p[0] * p[1], hyper, batch),
+        params=params,
+        inner_optimizer=recipe,
+        inner_steps=5,
+    )
+    for settings in ({}, {"checkpoint": True}):
+        assert_same_as_eager(problem, "unrolled", **settings)
+
+
+def test_a_learned_start_and_rate_at_first_order():
+    learned = {"inner_start": lambda hyper: hyper * 2, "inner_lr": lambda hyper, _: hyper.exp() / 9}
+    assert_same_as_eager(regression(**learned), "unrolled", first_order=True)
+
+
+@pytest.mark.parametrize(
+    ("curvatures", "name", "settings", "status"),
+    [
+        ((1, -1), "cg", {}, "negative_curvature"),
+        ((0, 0), "cg", {}, "negative_curvature"),
+        ((3, -0.01), "cg", {"damping": 0.005}, "negative_curvature"),
+        ((1, 9), "cg", {"max_iter": 1}, "max_iter"),
+        ((1, 9), "cg", {"preconditioner_rank": 1, "damping": 0.1}, "inner_not_converged"),
+        ((1, -1), "neumann", {"step": 0.1}, "negative_curvature"),
+        ((1, 9), "neumann", {"step": 0.24}, "diverged"),
+        ((1, 9), "neumann", {"step": 0.1, "max_iter": 11}, "max_iter"),
+    ],
+)
+def test_statuses_and_their_warnings_agree(curvatures, name, settings, status):
+    diagonal = vector(*curvatures)
+    problem = quadratic(inner=lambda w, h: (diagonal * w * w).sum() / 2 - h @ w, inner_steps=0)
+    problem = replace(problem, params=vector(1, 2))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert assert_same_as_eager(problem, name, **settings).report.status == status
+    messages = [str(warning.message) for warning in caught]
+    assert messages == messages[:1] * 2 * (status in ("negative_curvature", "diverged"))
+
+
+def test_errors_are_those_of_eager_mode():
+    with pytest.raises(bilevel.NonFiniteError, match="inner loss at step"):
+        bilevel.hypergradient(quadratic(**sgd(1e30, 9)), {"name": "cg", "compile": "static"})
+    problem = replace(
+        regression(),
+        inner=lambda w, hyper, labels: F.cross_entropy((w * hyper)[None], labels),
+        inner_data=[torch.tensor([label]) for label in (0, 1, 3)],
+    )
+    with pytest.raises(IndexError, match="out of bounds"):
+        bilevel.hypergradient(problem, {"name": "unrolled", "compile": "static"})
+
+
+def test_a_batch_that_is_overwritten_before_the_backward_pass_is_an_error():
+    batch = regression().inner_data[0]
+    problem = regression(inner_data=lambda params: batch | {"x": batch["x"].mul_(1.1)})
+    with pytest.raises(RuntimeError, match="inplace"):
+        bilevel.hypergradient(problem, {"name": "unrolled", "compile": True})
+
+
 def test_a_loss_that_keeps_changing_is_not_compiled_for_ever(monkeypatch):
-    monkeypatch.setattr(compiled, "MAX_VARIANTS", 1)
+    monkeypatch.setattr(compiler, "MAX_VARIANTS", 1)
     problem = quadratic(inner=lambda w, h, scale: scale * Q.inner(w, h), inner_data=iter([1, 2, 3]))
     with pytest.warns(bilevel.BilevelWarning, match="keeps changing") as caught:
-        bilevel.optimize(replace(problem, **sgd(0.01, 1)), COMPILED, 3)
-    assert (len(caught), len(compiled._programs)) == (1, 1)
+        bilevel.optimize(replace(problem, **sgd(0.01, 1)), {"name": "cg", "compile": True}, 3)
+    assert (len(caught), len(compiler._programs)) == (1, 1)
 
 
-def without_grad(w, hyper):
-    with torch.no_grad():
-        target = w.square()
-    return Q.inner(w, hyper) + target @ w
+def test_no_grad_inside_a_loss_is_kept():
+    def inner(w, hyper):
+        with torch.no_grad():
+            target = w.square()
+        return Q.inner(w, hyper) + target @ w
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The second derivative")
+        assert_same_as_eager(quadratic(inner=inner, **sgd(0.05, 3)))
 
 
-@pytest.mark.usefixtures("_interpreted")
+class Same(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, tensor):
+        return tensor
+
+    @staticmethod
+    def backward(ctx, cotangent):
+        return cotangent
+
+
 @pytest.mark.parametrize(
-    "inner",
+    ("term", "reason"),
     [
-        without_grad,
-        lambda w, hyper: Q.inner(w, hyper) + F.dropout(w, 0.5).square().sum(),
-        lambda w, hyper: Q.inner(w, hyper) + w[w > 0].square().sum(),
+        (lambda w: Same.apply(w).square().sum(), "autograd.Function"),
+        (lambda w: (w * torch.ones_like(w).bernoulli(0.5)).square().sum(), "random numbers"),
+        (lambda w: w[w > 0].square().sum(), "depends on a tensor's values"),
+        (lambda w: (torch.eye(2).double().to_sparse() @ w[:, None]).square().sum(), "sparse"),
     ],
-    ids=["no_grad", "dropout", "a shape that depends on values"],
 )
-def test_what_cannot_be_traced_falls_back_with_a_warning(inner):
-    problem = quadratic(inner=inner, **sgd(0.05, 3))
-    expected = bilevel.hypergradient(problem, EAGER).grad
-    torch.manual_seed(0)
-    with pytest.warns(bilevel.BilevelWarning, match="fell back to eager"):
-        assert relative_error(bilevel.hypergradient(problem, COMPILED).grad, expected) < 1e-12
+def test_what_cannot_be_compiled_runs_eagerly_with_one_warning(term, reason):
+    problem = quadratic(inner=lambda w, hyper: Q.inner(w, hyper) + term(w), **sgd(0.05, 3))
+    with pytest.warns(bilevel.BilevelWarning, match=f"fell back to eager.*{reason}") as caught:
+        assert_same_run(problem, "unrolled")
+    assert len(caught) == 1
 
 
-def test_a_missing_compiler_falls_back_with_a_warning(monkeypatch):
-    def fail(*arguments):
-        raise RuntimeError("No working C++ compiler found")
+@pytest.mark.parametrize("compiler_", ["no-such-compiler", "false"])
+def test_without_a_working_compiler_it_runs_eagerly(monkeypatch, compiler_):
+    monkeypatch.setenv("CC", compiler_)
+    with pytest.warns(bilevel.BilevelWarning, match="no C compiler was found|false failed"):
+        assert_same_as_eager(Q)
 
-    monkeypatch.setattr("torch._inductor.compile", fail)
-    with pytest.warns(bilevel.BilevelWarning, match="fell back to eager products: No working C"):
-        assert relative_error(bilevel.hypergradient(Q, COMPILED).grad, vector(1, 0.01)) < 1e-9
+
+def test_code_that_disagrees_with_torch_is_not_used(monkeypatch):
+    from solvers.compiling.tracing import operations
+
+    monkeypatch.setitem(operations.FOR_FLOATS, torch.ops.aten.exp, "exp@({0}) * 1.01")
+    with pytest.warns(bilevel.BilevelWarning, match="disagreed with torch"):
+        assert_same_as_eager(regression(), "unrolled")
+
+
+def test_a_misspelt_setting_is_named():
+    with pytest.raises(bilevel.ConfigError, match=r'^compile: must be true, false or "static"'):
+        bilevel.resolve_solver({"name": "cg", "compile": "statik"})

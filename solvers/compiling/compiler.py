@@ -1,0 +1,257 @@
+"""Find the program for a routine on a loss, or say why it must run eagerly.
+
+A routine is ordinary code on tensors, such as a gradient or an optimiser's step. The same function
+runs eagerly or is recorded, so compiled and eager arithmetic have one definition.
+"""
+
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from solvers.compiling import checking
+from solvers.compiling.graph import UncompilableError
+from solvers.compiling.native.program import Program
+from solvers.compiling.tracing.recorder import record
+from solvers.compiling.tracing.tape import Script, Tape
+from solvers.vectors import Layout, Tensors
+
+MAX_VARIANTS = 8
+"""How many shapes or captured numbers one sequence of calls is compiled for."""
+MAX_LOSSES = 256
+MAX_ROUTINES = 64
+"""For one loss."""
+
+_log = logging.getLogger(__name__)
+
+Routine = Callable[..., Sequence[Any]]
+"""From a function of params' pieces and hyper, params as a vector, hyper and further arguments."""
+Programs = dict[Hashable, Program | str]
+"""A string says why compiling failed, so that it is not tried again."""
+
+
+class Traced(NamedTuple):
+    """A loss as a pure function of params, hyper and the other tensors that it used."""
+
+    script: Script
+    programs: Programs
+    captured: list[Tensor]
+    metrics: tuple[str, ...] = ()
+    """The names of the results after the first."""
+
+
+class Promise(NamedTuple):
+    traced: Traced
+    replaced: list[tuple[int, int]]
+    """Where each of the given tensors goes among the captured ones."""
+
+
+class Traceable(ABC):
+    """A loss on one batch. Every call is of the same function, so two tapes can stand for all."""
+
+    traced: Traced | None = None
+    is_settled = False
+
+    @abstractmethod
+    def taped(self, tape: Tape, params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
+        """Call it with only the user's part on the tape. Return its result and its metrics."""
+
+    @abstractmethod
+    def given(self) -> tuple[Hashable, Tensors] | None:
+        """The tensors that differ from batch to batch, and a description of all else about them."""
+
+    @abstractmethod
+    def separate(self) -> None:
+        """Make each of those an object of its own, which the loss can reach in no other way."""
+
+    @abstractmethod
+    def can_be_skipped(self) -> bool:
+        """Whether the call that was made had no effect beside its result."""
+
+    @abstractmethod
+    def skip(self) -> None:
+        """Count as called."""
+
+
+_programs: dict[Script, tuple[Script, Programs]] = {}
+_variants: Counter[Hashable] = Counter()
+_without_loss: Programs = {}
+
+
+@dataclass
+class Compiler:
+    promises: dict[Hashable, Promise] | None = None
+    """The losses that need not run again, if the user has promised that they are static."""
+    warning: str = ""
+    _refused: set[str] = field(default_factory=set)
+
+    def fall_back(self, reason: str) -> None:
+        self.warning = self.warning or f"compile fell back to eager mode, as {reason}."
+
+    def trace(
+        self, function: Any, name: str, layout: Layout, params: Tensor, hyper: Tensors
+    ) -> Traced | None:
+        own = function if isinstance(function, Traceable) else None
+        if own and own.is_settled:
+            return own.traced
+        if name in self._refused:
+            return None
+        given = own.given() if own and self.promises is not None else None
+        if own and given and self.promises is not None:
+            key = name, given[0], layout.form, *((part.shape, part.dtype) for part in hyper)
+            if promise := self.promises.get(key):
+                own.skip()
+                own.traced, own.is_settled = _kept(promise, given[1]), True
+                return own.traced
+            own.separate()
+            given = own.given()
+
+        pieces = layout.leaves(params)
+        tape, metrics = Tape([*pieces, *hyper]), dict[str, Tensor]()
+        if own:
+            output, metrics = own.taped(tape, pieces, hyper)
+        else:
+            with tape:
+                output = function(pieces, hyper)
+        results = [output] if isinstance(output, Tensor) else list(output)
+        try:
+            traced = _read(tape, name, [*results, *metrics.values()], len(pieces) + len(hyper))
+        except UncompilableError as error:
+            self._refused.add(name)
+            self.fall_back(str(error))
+            return None
+        traced = traced._replace(metrics=tuple(metrics))
+        if own and not tape.reads_values:
+            own.is_settled = own.traced is not None and _are_alike(own.traced, traced)
+            own.traced = traced
+            is_static = not tape.draws and own.can_be_skipped()
+            if given and is_static and self.promises is not None:
+                if len(self.promises) < MAX_LOSSES:
+                    self.promises[key] = _promise(traced, given[1])
+                own.is_settled = True
+        return traced
+
+    def run(
+        self,
+        traced: Traced,
+        key: Hashable,
+        routine: Routine,
+        layout: Layout,
+        params: Tensor,
+        hyper: Tensors,
+        *arguments: Tensor | float,
+    ) -> list[Any] | None:
+        """`key` stands for the routine, and for everything it depends on that is no argument."""
+        captured, count = traced.captured, len(arguments)
+
+        def on_script(params: Tensor, *given: Any) -> Sequence[Any]:
+            own, inputs = given[:count], given[count:]
+            flags = (spec[2] for spec in traced.script.inputs[len(layout.sizes) :])
+            inputs = tuple(t.requires_grad_(f) for t, f in zip(inputs, flags, strict=True))
+
+            def function(pieces: Tensors, varying: Tensors) -> list[Any]:
+                return traced.script.replay([*pieces, *varying, *inputs[len(hyper) :]])
+
+            return routine(function, params, list(inputs[: len(hyper)]), *own)
+
+        everything = params, *arguments, *hyper, *captured
+        return self._run(traced.programs, (key, len(hyper)), on_script, everything, len(captured))
+
+    def call(self, key: Hashable, routine: Routine, *arguments: Tensor | float) -> Sequence[Any]:
+        """A routine that involves no loss. It runs eagerly if it must."""
+        if not all(a.is_cpu for a in arguments if isinstance(a, Tensor)):
+            return routine(*arguments)
+        return self._run(_without_loss, key, routine, arguments, 0) or routine(*arguments)
+
+    def _run(
+        self, programs: Programs, key: Hashable, routine: Routine, arguments: Any, captured: int
+    ) -> list[Any] | None:
+        forms = [not a if isinstance(a, float) else (a.shape, a.dtype) for a in arguments]
+        key = key, torch.get_num_threads(), torch.get_default_dtype(), *forms
+        if (program := programs.get(key)) is None:
+            if len(programs) >= (MAX_LOSSES if programs is _without_loss else MAX_ROUTINES):
+                program = "the optimiser's settings keep changing"
+            else:
+                program = programs[key] = _compile(routine, arguments, captured)
+        if isinstance(program, str):
+            self.fall_back(program)
+            return None
+        return program(*arguments)
+
+
+def _compile(routine: Routine, arguments: Sequence[Any], captured: int) -> Program | str:
+    try:
+        recorded = record(routine, arguments)
+        checking.require_all_read(recorded.graph, captured)
+        program = Program(recorded.graph, torch.get_num_threads())
+        checking.require_agreement(program, recorded, arguments)
+    except UncompilableError as error:
+        return str(error)
+    except Exception as error:  # if the fault is the loss's, eager mode will raise it again
+        _log.debug("Compiling failed.", exc_info=True)
+        return f"recording raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    return program
+
+
+def _read(tape: Tape, name: str, results: list[Any], arguments: int) -> Traced:
+    script = tape.script(results)
+    captured = tape.inputs[arguments:]
+    if tape.obstacle:
+        raise UncompilableError(tape.obstacle)
+    if tape.changed_an_input:
+        raise UncompilableError("the loss changes its data, or a tensor that it captured")
+    if (tape.left_autograd or any(t.grad_fn for t in captured)) and _has_custom_backward(results):
+        raise UncompilableError("the loss uses a custom autograd.Function, as sharded data does")
+    with contextlib.suppress(TypeError, RuntimeError):
+        if (known := _programs.get(script)) is None:
+            calls = name, *(call[0] for call in script.calls)
+            if _variants[calls] >= MAX_VARIANTS or len(_programs) >= MAX_LOSSES:
+                raise UncompilableError(
+                    "the loss keeps changing its shapes, or a number that should be a tensor"
+                )
+            _variants[calls] += 1
+            known = _programs[script] = script, {}
+        return Traced(*known, captured)
+    raise UncompilableError("the loss passes torch something other than tensors and plain values")
+
+
+def _has_custom_backward(results: list[Any]) -> bool:
+    seen, pending = {None}, [result.grad_fn for result in results if result is not None]
+    while pending:
+        if isinstance(node := pending.pop(), BackwardCFunction):
+            return True
+        if node not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    return False
+
+
+def _are_alike(first: Traced, second: Traced) -> bool:
+    """A loss that counts its calls, or keeps other state, shows it by the second."""
+    if first.programs is not second.programs:
+        return False
+    pairs = zip(first.captured, second.captured, strict=True)
+    return all(a is b or torch.equal(a, b) for a, b in pairs)
+
+
+def _promise(traced: Traced, given: Tensors) -> Promise:
+    index = {id(tensor): at for at, tensor in enumerate(given)}
+    replaced = [(at, index[id(t)]) for at, t in enumerate(traced.captured) if id(t) in index]
+    return Promise(traced._replace(captured=list(traced.captured)), replaced)
+
+
+def _kept(promise: Promise, given: Tensors) -> Traced:
+    if not promise.replaced:
+        return promise.traced
+    script, programs, captured, metrics = promise.traced
+    captured = captured.copy()
+    for at, source in promise.replaced:
+        captured[at] = given[source]
+    return Traced(script, programs, captured, metrics)

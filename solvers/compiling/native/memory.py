@@ -1,0 +1,65 @@
+"""One block for all of a program's temporaries, handed on from call to call.
+
+A large tensor comes fresh from the kernel each time, and pays for its page faults again.
+"""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Container
+
+import torch
+
+from solvers.compiling.native.steps import Buffer, Step, accesses
+
+_SPARE_BLOCKS = 2
+
+
+def place(stages: list[list[Step]], outside: Container[Buffer]) -> tuple[dict[Buffer, int], int]:
+    """Each temporary's offset in bytes, and the size of the block."""
+    steps = [
+        (stage, [access.buffer for access in accesses(step) if access.buffer not in outside])
+        for stage, own in enumerate(stages)
+        for step in own
+    ]
+    last_use = {buffer: at for at, (_, buffers) in enumerate(steps) for buffer in buffers}
+    lasting = {buffer for stage, buffers in steps for buffer in buffers if buffer.stage != stage}
+    offsets: dict[Buffer, int] = {}
+    free: defaultdict[int, list[int]] = defaultdict(list)
+    end = 0
+    for at, (_, buffers) in enumerate(steps):
+        for buffer in buffers:
+            if buffer not in offsets:
+                if not free[size := _bytes(buffer)]:
+                    free[size], end = [end], end + size
+                offsets[buffer] = free[size].pop()
+        for buffer in dict.fromkeys(buffers):
+            if last_use[buffer] == at and buffer not in lasting:
+                free[_bytes(buffer)].append(offsets[buffer])
+    return offsets, end
+
+
+def _bytes(buffer: Buffer) -> int:
+    """An odd number of cache lines, so that neighbours do not compete for the same ones."""
+    return (-(-buffer.size * buffer.dtype.itemsize // 64) | 1) * 64
+
+
+class Block:
+    def __init__(self, size: int) -> None:
+        self.size, self.bytes = size, torch.empty(size, dtype=torch.uint8, device="cpu")
+        self.address = self.bytes.data_ptr()
+
+
+_spare: list[Block] = []
+
+
+def borrow(size: int) -> Block:
+    with contextlib.suppress(IndexError):
+        while (block := _spare.pop()).size < size:
+            pass
+        return block
+    return Block(size)
+
+
+def give_back(block: Block) -> None:
+    if len(_spare) < _SPARE_BLOCKS:
+        _spare.append(block)

@@ -1,0 +1,199 @@
+"""A graph as machine code, called with tensors and numbers."""
+
+import ctypes
+import functools
+import itertools
+import math
+import struct
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from solvers.compiling import graph
+from solvers.compiling.graph import C_TYPES, Graph, View
+from solvers.compiling.native import libraries, loops, memory
+from solvers.compiling.native.steps import Access, Buffer, Delegate, Loop, Multiply, Steps
+from solvers.compiling.tracing.recorder import Later
+
+_DECLARATIONS = """
+typedef union { void *at; double number; } Slot;
+typedef struct { void *at; long down, across; } Matrix;
+typedef void Product(Matrix, Matrix, Matrix, long, long, long, int);
+Product *product_float, *product_double;
+"""
+
+
+class _Stage:
+    """Its C functions get a table of slots: its arguments, its outputs, and any constants."""
+
+    def __init__(self, stage: graph.Stage, constants: list[Tensor]) -> None:
+        self.specs = [None if a.is_number else (a.shape, a.dtype) for a in stage.arguments]
+        self.constants = constants
+        self.results = [None if isinstance(o, View) else o for o in stage.outputs]
+        self.places = [at for at, o in enumerate(stage.outputs) if isinstance(o, View)]
+        self.later = [at for at, o in enumerate(stage.outputs) if isinstance(o, Later)]
+        views: list[View] = [stage.outputs[at] for at in self.places]
+        # `empty_like` is the quickest way to a new tensor, and a model needs no memory of its own.
+        self.models = [_model(view.shape, view.value.dtype) for view in views]
+        kinds = "".join("P" if spec else "d" for spec in self.specs)
+        self.pack = struct.Struct(kinds + "P" * (len(views) + len(constants))).pack
+        self.actions: list[Any] = []
+
+
+class Program:
+    def __init__(self, traced: Graph, threads: int) -> None:
+        steps = Steps(traced)
+        constants = [value for value in steps.given if isinstance(value, graph.Constant)]
+        self.slots: dict[Buffer, tuple[int, bool]] = {}
+        self.stages = []
+        for index, stage in enumerate(traced.stages):
+            own = [] if index else constants
+            self.stages.append(_Stage(stage, [constant.tensor for constant in own]))
+            given = [(steps.given.get(a), a.is_number) for a in stage.arguments]
+            given += [(b, False) for b in (*steps.outputs[index], *map(steps.given.get, own))]
+            self.slots |= {b: (at, is_number) for at, (b, is_number) in enumerate(given) if b}
+        self.offsets, self.size = memory.place(steps.by_stage, self.slots)
+        self._threads, self._functions = threads, dict[str, str]()
+        self._products: set[str] = set()
+
+        entries: list[str] = []
+        for own_stage, own_steps in zip(self.stages, steps.by_stage, strict=True):
+            for is_left, group in itertools.groupby(own_steps, lambda s: isinstance(s, Delegate)):
+                if is_left:
+                    own_stage.actions += group
+                    continue
+                own_stage.actions.append(name := f"run{len(entries)}")
+                body = "\n".join(map(self._statement, group))
+                entries.append(f"void {name}(char *block, Slot *first, Slot *own) {{\n{body}\n}}")
+        functions = [
+            f"static __attribute__((noinline)) void {name}{text}"
+            for text, name in self._functions.items()
+        ]
+        self.source = "\n".join([loops.PRELUDE, _DECLARATIONS, *functions, *entries])
+        self._link(libraries.load(self.source, "-ffp-contract=off", threads=threads))
+
+    def __call__(self, *arguments: Tensor | float) -> list[Any]:
+        """The routine's results, with a function in the place of each `Later`."""
+        run = _Run(self)
+        results = run.stage(0, *arguments)
+        for index, at in enumerate(self.stages[0].later, 1):
+            results[at] = functools.partial(run.stage, index)
+        return results
+
+    def _link(self, library: ctypes.CDLL) -> None:
+        for kind in self._products:
+            address = ctypes.cast(_product(kind, self._threads > 1), ctypes.c_void_p).value
+            ctypes.c_void_p.in_dll(library, f"product_{kind}").value = address
+        for stage in self.stages:
+            for at, action in enumerate(stage.actions):
+                if isinstance(action, str):
+                    stage.actions[at] = function = library[action]
+                    function.argtypes = ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p
+                    function.restype = None
+
+    def _statement(self, step: Any) -> str:
+        if isinstance(step, Loop):
+            text, operands = loops.function_for(step, self._threads)
+            name = self._functions.setdefault(text, f"loop{len(self._functions)}")
+            return f"{name}({', '.join(self._address(*operand) for operand in operands)});"
+        assert isinstance(step, Multiply)
+        *stack, rows, depth, columns = step.shape
+        matrices = ", ".join(
+            f"(Matrix){{{self._address(buffer, offset)} + i * {strides[0]}, "
+            f"{strides[-2]}, {strides[-1]}}}"
+            for buffer, strides, offset in (step.target, step.left, step.right)
+        )
+        self._products.add(kind := C_TYPES[step.target.buffer.dtype])
+        return (
+            f"for (long i = 0; i < {math.prod(stack)}; i++) "
+            f"product_{kind}({matrices}, {rows}, {depth}, {columns}, {self._threads});"
+        )
+
+    def _address(self, buffer: Buffer, offset: int) -> str:
+        if buffer in self.offsets:
+            start = f"(block + {self.offsets[buffer]})"
+        else:
+            at, is_number = self.slots[buffer]
+            slot = f"{'own' if buffer.stage else 'first'}[{at}]"
+            start = f"&{slot}.number" if is_number else f"{slot}.at"
+        return f"({C_TYPES[buffer.dtype]} *){start} + {offset}"
+
+
+class _Run:
+    """What the first stage leaves for the later ones, for as long as any of them may be called."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._block = program, memory.borrow(program.size)
+        self._first: list[Any] = []
+        self._table = b""
+
+    def __del__(self, give_back: Any = memory.give_back) -> None:
+        if hasattr(self, "_block"):
+            give_back(self._block)
+
+    def stage(self, index: int, *arguments: Any) -> list[Any]:
+        stage = self._program.stages[index]
+        held: list[Any] = []
+        slots = []
+        for given, spec in zip(arguments, stage.specs, strict=True):
+            # Machine code checks nothing. The first stage's arguments chose the program.
+            if spec and index and not (spec == (given.shape, given.dtype) and given.is_cpu):
+                given = given.to("cpu", spec[1]).reshape(spec[0])
+            held.append(given := given.contiguous() if spec else given)
+            slots.append(given.data_ptr() if spec else given)
+        made = [torch.empty_like(model, memory_format=_CONTIGUOUS) for model in stage.models]
+        table = stage.pack(*slots, *map(_address_of, made), *map(_address_of, stage.constants))
+        held += made
+        if not index:
+            self._first, self._table = held + stage.constants, table
+        for action in stage.actions:
+            if type(action) is Delegate:
+                self._delegate(action, held)
+            else:
+                action(self._block.address, self._table, table)
+        results = stage.results.copy()
+        for at, tensor in zip(stage.places, made, strict=True):
+            results[at] = tensor
+        return results
+
+    def _delegate(self, step: Delegate, own: list[Any]) -> None:
+        def decode(given: Any) -> Any:
+            if isinstance(given, View):
+                return self._tensor(step.operands[given], given.shape, own)
+            return [decode(item) for item in given] if isinstance(given, tuple) else given
+
+        call = step.call
+        with torch.enable_grad():  # without it, some operations leave out what a backward needs
+            found = call.operation(
+                *decode(call.arguments), **{name: decode(given) for name, given in call.keywords}
+            )
+        parts: Sequence[Tensor] = [found] if isinstance(found, Tensor) else found
+        for at, access in step.results.items():
+            self._tensor(access, call.results[at].shape, own).copy_(parts[at])
+
+    def _tensor(self, access: Access, shape: graph.Shape, own: list[Any]) -> Tensor:
+        buffer, program = access.buffer, self._program
+        if buffer in program.offsets:
+            base = self._block.bytes.view(buffer.dtype)
+            start = program.offsets[buffer] // buffer.dtype.itemsize
+        else:
+            base = (own if buffer.stage else self._first)[program.slots[buffer][0]].detach()
+            start = int(base.storage_offset())
+        return base.as_strided(shape, access.strides, start + access.offset)
+
+
+_CONTIGUOUS, _address_of = torch.contiguous_format, Tensor.data_ptr
+
+
+def _model(shape: graph.Shape, dtype: torch.dtype) -> Tensor:
+    return torch.empty((), dtype=dtype, device="cpu").expand(shape)
+
+
+@functools.cache
+def _product(kind: str, is_parallel: bool) -> Any:
+    source = resources.files(__package__).joinpath("product.c").read_text("utf-8")
+    flags = f"-DT={kind}", "-ffp-contract=fast"
+    return libraries.load(source, *flags, threads=1 + is_parallel).product

@@ -1,0 +1,153 @@
+"""An optimiser's step as one compiled call, with another for its backward pass.
+
+The backward pass computes the step again, so an unrolled run holds its states and no activations.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from solvers.compiling.compiler import Traced
+from solvers.compiling.tracing.tape import version
+from solvers.derivatives.autodiff import vjp
+from solvers.derivatives.objective import Objective
+from solvers.inner.plan import ByGroup, Plan
+from solvers.inner.rules import Moments, Rule, Update, carries_gradient, update
+from solvers.vectors import Tensors
+
+_FLAGS = {"maximize", "nesterov", "amsgrad", "centered", "decoupled_weight_decay"}
+
+
+class Settings(NamedTuple):
+    """An optimiser's settings, with the numbers that may change apart from those built in."""
+
+    form: tuple[tuple[str, Any], ...]
+    """`None` stands for the next of `given`."""
+    given: list[Tensor | float]
+
+    @classmethod
+    def of(cls, values: ByGroup) -> "Settings":
+        given: list[Tensor | float] = []
+
+        def part(name: str, value: Any) -> Any:
+            if isinstance(value, list):
+                return tuple(part(name, own) for own in value)
+            is_number = isinstance(value, float) and math.isfinite(value) and name not in _FLAGS
+            if not (is_number or isinstance(value, Tensor)):
+                return value
+            return given.append(float(value) if is_number else value)
+
+        return cls(tuple((name, part(name, value)) for name, value in values.items()), given)
+
+    def values(self) -> ByGroup:
+        given = iter(self.given)
+
+        def whole(part: Any) -> Any:
+            if isinstance(part, tuple):
+                return list(map(whole, part))
+            return next(given) if part is None else part
+
+        return {name: whole(part) for name, part in self.form}
+
+
+class Step:
+    """Its arguments are params and hyper, then the moments and the settings that may change."""
+
+    def __init__(self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings) -> None:
+        self._rule, self._plan, self._settings = rule, plan, settings
+        self._names = tuple(moments)
+        self.arguments = *moments.values(), *settings.given
+        groups = plan and (tuple(plan.groups), plan.tasks)
+        self.key: Hashable = rule, groups, self._names, settings.form
+
+    def forward(self, objective: Objective, params: Tensor, hyper: Tensors, *given: Any) -> Any:
+        vector, used, loss = objective.gradient(params, hyper)
+        moved = self._update(params, vector, used, given)
+        return loss, moved.gradient, tuple(moved.moments), moved.params, *moved.moments.values()
+
+    def backward(
+        self, order: int, objective: Objective, params: Tensor, hyper: Tensors, *given: Any
+    ) -> Sequence[Tensor | None]:
+        """From the cotangents that follow the arguments to those of params, hyper and arguments."""
+        count, params = len(self.arguments), params.detach().requires_grad_()
+        varies = self.varying()
+        own = [g.detach().requires_grad_() if v else g for g, v in zip(given, varies, strict=False)]
+        derivative = objective.differentiable_gradient if order == 2 else objective.gradient
+        vector, used, _ = derivative(params, hyper)
+        moved = self._update(params, vector, used, own)
+        outputs = [moved.params, *filter(carries_gradient, moved.moments.values())]
+        leaves = [leaf for leaf, varies in zip(own, varies, strict=True) if varies]
+        return vjp(outputs, [params, *hyper, *leaves], given[count:])
+
+    def varying(self) -> tuple[bool, ...]:
+        """Which arguments a gradient flows to."""
+        return tuple(isinstance(a, Tensor) and a.requires_grad for a in self.arguments)
+
+    def _update(self, params: Tensor, gradient: Tensor, used: Any, given: Sequence[Any]) -> Update:
+        moments = dict(zip(self._names, given, strict=False))
+        values: Any = self._settings._replace(given=list(given[len(moments) :])).values()
+        if self._plan is None:
+            return update(self._rule, params, gradient, moments, values, used)
+        plan = replace(self._plan, settings=lambda hyper, step: values, varies=False)
+        return plan.update(self._rule, params, gradient, moments, used)
+
+
+def compiled_step(
+    step: Step, objective: Objective, params: Tensor, hyper: Tensors, order: int
+) -> Update | None:
+    """`None` if it must be taken eagerly, which is also how a loss that is not finite is named."""
+    if (traced := objective.traced(params, hyper)) is None:
+        return None
+    found = objective.run(traced, step.key, step.forward, params, hyper, *step.arguments)
+    if found is None or not math.isfinite(found[0].item()):
+        return None
+    _, gradient, names, *state = found
+    if order:
+        carried = [at for at, tensor in enumerate(state) if carries_gradient(tensor)]
+        leaves = [a for a in step.arguments if isinstance(a, Tensor) and a.requires_grad]
+        call = _Call(step, objective, traced, hyper, order, [state[at] for at in carried])
+        for at, tensor in zip(carried, _Attach.apply(call, params, *hyper, *leaves), strict=True):
+            state[at] = tensor
+    return Update(state[0], dict(zip(names, state[1:], strict=True)), gradient)
+
+
+class _Call(NamedTuple):
+    step: Step
+    objective: Objective
+    traced: Traced
+    hyper: Tensors
+    order: int
+    outputs: list[Tensor]
+
+
+class _Attach(torch.autograd.Function):
+    """Puts a step that has been taken into the graph."""
+
+    @staticmethod
+    def forward(ctx: Any, call: _Call, params: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+        ctx.call, ctx.params = call[:-1], params  # the outputs would tie the graph into a cycle
+        ctx.versions = list(map(version, call.traced.captured))
+        return tuple(call.outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        step, objective, traced, hyper, order = ctx.call
+        if ctx.versions != list(map(version, traced.captured)):
+            raise RuntimeError(
+                "A tensor that the inner loss used has been modified by an inplace operation, and "
+                "the backward pass needs it as it was. Give each batch tensors of its own."
+            )
+
+        def routine(*given: Any) -> Sequence[Tensor | None]:
+            return step.backward(order, *given)
+
+        key, given = (step.key, order, step.varying()), (*step.arguments, *cotangents)
+        found = objective.run(traced, key, routine, ctx.params, hyper, *given)
+        if found is None:
+            with torch.enable_grad():
+                found = routine(replace(objective, compiler=None), ctx.params, hyper, *given)
+        return None, *found
