@@ -15,6 +15,8 @@ PROBE_MEMORY = 0.99
 """A verdict is on the whole run."""
 DOUBT = 2.0
 """The t-statistic up to which a lone weight stays where it started."""
+VETO = 1.5
+"""The t-statistic against a foreseen weight that cancels it. From 1 less, it shrinks."""
 
 
 class Evidence:
@@ -57,6 +59,12 @@ class Evidence:
         gain = self._gain if self._is_blend else self._gain / math.sqrt(count)
         excess = (score.abs() - math.sqrt(DOUBT**2 + 2 * math.log(count))).clamp(min=0)
         return faith * origin + (gain * score.sign() * excess.square()).to(origin.dtype)
+
+    def allowed(self, foreseen: Tensor) -> Tensor:
+        """Foresight sees what goes with r_p. A probe sees what the policy gains by pursuing it."""
+        if not self._gain or "probe" not in self._totals:
+            return foreseen
+        return foreseen * (VETO + self._score("probe") * foreseen.sign()).clamp(0, 1).to(foreseen)
 
     def state_dict(self) -> dict[str, Any]:
         sums = {"totals": dict(self._totals), "squares": dict(self._squares)}

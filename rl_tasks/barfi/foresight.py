@@ -32,7 +32,7 @@ class Foresight:
         self._noise = 0.0
         """The variance of such a product where there is no link."""
         self.peak = torch.zeros(heuristics, dtype=torch.float32)
-        """For each heuristic, the weight furthest from 0 that it was given."""
+        """For each heuristic, the weight furthest from 0 that was proposed."""
 
     def add(self, lesson: Lesson, spent: float) -> None:
         if lesson.is_silent or not self._gain:

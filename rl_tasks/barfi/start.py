@@ -175,7 +175,8 @@ class Start:
         values = dict(self.hyper.named_parameters())
         targets = {name: self.evidence.target(name, self._faith) for name in step.grad}
         if (level := "reward.level") in targets:
-            targets[level] = targets[level] + self._foresight.weights(self.arena.budget.spent)
+            foreseen = self._foresight.weights(self.arena.budget.spent)
+            targets[level] = targets[level] + self.evidence.allowed(foreseen)
         return {name: values[name].detach() - target for name, target in targets.items()}
 
 

@@ -66,7 +66,7 @@ def _by_foresight(peak: float) -> str:
     if abs(peak) < NOTABLE:
         return ""
     amount = "More" if peak > 0 else "Less"
-    return f" {amount} of it foretold the rare primary reward, for a weight of up to {peak:+.1f}."
+    return f" {amount} of it foretold the rare primary reward, which argued for {peak:+.1f}."
 
 
 def _by_its_own_start(race: Race, start: int) -> str | None:

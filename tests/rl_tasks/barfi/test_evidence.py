@@ -39,3 +39,11 @@ def test_a_weight_follows_the_evidence_at_any_scale_and_returns_when_it_fades():
     assert level.median() > 0.7
     assert torch.allclose(after(40, -0.7, 1e-9).target("reward.level", 1.0), level, atol=1e-4)
     assert after(200, 0.0, evidence=evidence).target("reward.level", 1.0).abs().mean() < 0.03
+
+
+@pytest.mark.parametrize("weight", [2.0, -2.0])
+def test_the_hypergradient_vetoes_a_foreseen_weight_that_it_opposes(weight):
+    foreseen = torch.full((HEURISTICS,), weight)
+    assert torch.equal(after(0, 0.0).allowed(foreseen), foreseen)
+    assert torch.equal(after(20, -weight).allowed(foreseen), foreseen)
+    assert not after(20, weight).allowed(foreseen).any()
