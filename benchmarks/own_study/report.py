@@ -17,7 +17,7 @@ DRAWN: dict[str, tuple[str, dict[str, Any]]] = {
     "replay": ("BARFI on the replay learner", {"marker": "d", "color": "C7", "s": 22}),
 }
 LOWEST, HIGHEST = -0.2, 1.5
-"""Scores beyond these are drawn at the edge."""
+"""Scores beyond these are drawn at the edge, BARFI's with their value."""
 
 
 def show(results: dict[str, Any]) -> None:
@@ -53,6 +53,12 @@ def draw(rows: list[Summary], path: Path) -> None:
         places = [place for place, score in enumerate(scores) if score is not None]
         clipped = [min(max(scores[place], LOWEST), HIGHEST) for place in places]
         axes.scatter(clipped, places, label=label, **style)
+    for place, row in enumerate(rows):
+        score = row["arms"].get("barfi", {}).get("score")
+        if score is not None and not LOWEST <= score <= HIGHEST:
+            side = {"xytext": (7, -3), "textcoords": "offset points", "color": "C0"}
+            axes.annotate(f"{score:.3g}", (min(max(score, LOWEST), HIGHEST), place), **side)
+    axes.set_xlim(LOWEST - 0.06, HIGHEST + 0.16)
     for mark in (0, 1):
         axes.axvline(mark, color="0.6", linewidth=0.8, zorder=0)
     axes.set_yticks(range(len(rows)), [_label(row) for row in rows])

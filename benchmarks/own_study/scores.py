@@ -17,6 +17,8 @@ Summary = dict[str, Any]
 FIXED = {"ppo-primary": "0", "ppo-quarter": "¼", "ppo-naive": "1"}
 """The arms with one fixed weight on the heuristics' sum."""
 LEAST_SCORE, CLEAR_MARGIN, LEAST_WINS, MOST_TIME = 0.9, 2, 3, 1.5
+CAP = 2
+"""Where no fixed weight gets far above the floor, one row's score would swamp the mean."""
 
 
 def summarise(row: Row, seeds: Iterable[int], folder: Path) -> Summary:
@@ -62,16 +64,19 @@ def against_targets(rows: list[Summary]) -> list[str]:
     def none_of(target: str, misses: list[str]) -> str:
         return line(not misses, target, misses)
 
+    def wins_that_need(part: str, without: str) -> str:
+        wins = [
+            task
+            for task, arms in having("barfi", without)
+            if arms["barfi"]["margin"] >= CLEAR_MARGIN > arms[without]["margin"]
+        ]
+        return line(len(wins) >= LEAST_WINS, f"{LEAST_WINS} clear wins by {part}", wins)
+
     scores = {t: a["barfi"]["score"] for t, a in having("barfi") if a["barfi"]["score"] is not None}
     if not scores:
         return []
-    mean = float(np.mean(list(scores.values())))
+    mean, capped = (np.minimum(list(scores.values()), cap).mean() for cap in (math.inf, CAP))
     low = [f"{task} ({score:.2f})" for task, score in scores.items() if score < LEAST_SCORE]
-    wins = [
-        task
-        for task, arms in having("barfi", "no-hypergradient")
-        if arms["barfi"]["margin"] >= CLEAR_MARGIN > arms["no-hypergradient"]["margin"]
-    ]
     worse = [t for t, a in having("barfi", "replay") if a["barfi"]["mean"] < a["replay"]["mean"]]
     behind = [
         task
@@ -83,7 +88,9 @@ def against_targets(rows: list[Summary]) -> list[str]:
     return [
         none_of(f"no row scores under {LEAST_SCORE}", low),
         line(mean >= 1, "a mean score of 1", [f"{mean:.2f}"]),
-        line(len(wins) >= LEAST_WINS, f"{LEAST_WINS} clear wins by the hypergradient", wins),
+        line(capped >= 1, f"a mean of 1 with each score capped at {CAP}", [f"{capped:.2f}"]),
+        wins_that_need("the hypergradient", "no-hypergradient"),
+        wins_that_need("the hypergradient and foresight together", "race-alone"),
         none_of("no row is worse than the replay learner", worse),
         none_of("ppo-primary is nowhere clearly behind Stable-Baselines3", behind),
         none_of(f"no row takes over {MOST_TIME} times as long as ppo-primary", slow),

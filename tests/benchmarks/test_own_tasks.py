@@ -56,4 +56,4 @@ def test_scores_run_from_no_training_to_the_best_fixed_weight(without, wins, tmp
     assert (row["floor"], row["best_fixed"]) == (10, "ppo-quarter")
     assert row["arms"]["barfi"]["score"] == 1.5
     assert row["arms"]["barfi"]["margin"] == pytest.approx(20 / 2**0.5)
-    assert against_targets([row])[2].endswith(wins)
+    assert against_targets([row])[3].endswith(wins)
