@@ -26,6 +26,11 @@ CONTINUED = json.loads((FIXTURES / "continuations-v1.json").read_text())
 CONTINUED |= json.loads((FIXTURES / "continuations-v2.json").read_text())
 ACTED = json.loads((FIXTURES / "policies-v1/expected.json").read_text())
 
+_MASK = torch.empty(8).double().bernoulli_(0.5, generator=torch.Generator().manual_seed(0))
+same_dropout = pytest.mark.skipif(
+    _MASK.tolist() != [0, 0, 1, 0, 0, 0, 1, 1], reason="this torch draws other dropout masks"
+)
+
 
 @pytest.fixture
 def resume(tmp_path, monkeypatch):
@@ -51,6 +56,7 @@ def test_a_pickled_policy_acts_as_it_did(name):
         np.testing.assert_allclose(actions, ACTED[name][kind], atol=1e-5)
 
 
+@same_dropout
 @pytest.mark.parametrize(("chosen", "inner_steps"), [("unrolled", 2), ("neumann", 25)])
 def test_a_trainer_under_auto_keeps_the_solver_that_wrote_it(chosen, inner_steps):
     name = f"auto-{chosen}-state-v1.pt"
@@ -77,7 +83,9 @@ def test_the_training_state_of_a_users_task_keeps_its_learner():
 @pytest.mark.parametrize(
     ("command", "verb", "folder", "longer", "column"),
     [
-        (bilevel_command, "run", "auto-run-v1", "--set=steps=6", "outer_loss"),
+        pytest.param(
+            bilevel_command, "run", "auto-run-v1", "--set=steps=6", "outer_loss", marks=same_dropout
+        ),
         (barfi_command, "train", "barfi-own-run-v1", "--episodes=15", "return"),
         (barfi_command, "train", "barfi-paper-run-v1", "--episodes=15", "learned_return"),
         (barfi_command, "train", "barfi-paper-car-run-v1", "--episodes=6", "learned_return"),

@@ -63,7 +63,8 @@ def settings_of(optimizer: optim.Optimizer) -> list[dict[str, float]]:
     names = f"lr weight_decay maximize {kind.numbers} {kind.flags}".split()
     groups = []
     for group in optimizer.param_groups:
-        found = kind.spec.values() | group
+        # A group may hold a flag that this version of torch ignores.
+        found = kind.spec.values() | {k: v for k, v in group.items() if k in optimizer.defaults}
         if "betas" in group:
             found["beta1"], found["beta2"] = group["betas"]
         groups.append({name: _number(name, found.get(name, 0)) for name in names})

@@ -108,5 +108,5 @@ def _draw_studies(axes: Axes, folders: Sequence[Path]) -> None:
 
 
 def _text(text: str) -> str:
-    """Keep Matplotlib from reading a name as a formula."""
-    return text.replace("$", r"\$")
+    """Keep Matplotlib from reading a name as a formula, or leaving it out of a legend."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
