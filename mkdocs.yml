@@ -10,6 +10,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - example-weights.md
       - problems.md
       - solvers.md
+      - long-runs.md
       - compiling.md
       - minibatches.md
       - examples.md
@@ -28,6 +29,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - benchmark.md
       - performance.md
       - minibatch-results.md
+      - long-run-results.md
       - barfi-results.md
   - architecture.md
 

@@ -156,6 +156,7 @@ def main(
     solvers = [
         {"name": name, **changes}
         for name in bilevel.registered_solvers()
+        if name != "forward"  # which gives unrolled's gradient, and is not for 640 entries of hyper
         for changes in [{}, *VARIANTS.get(name, [])]
     ]
     text = f"{table(solvers, draws)}\n{measure.describe(measure.machine('scikit-learn'))}\n"

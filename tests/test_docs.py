@@ -94,6 +94,13 @@ def test_minibatches_and_networks(run):
     assert weights[:80].mean() < weights[80:].mean() - 0.5
 
 
+def test_long_runs(run):
+    names = run("docs/long-runs.md")
+    first, *others = map(float, names["slopes"])
+    assert others == pytest.approx([first, first], rel=1e-3)
+    assert (names["effects"].argsort()[:20] < 20).float().mean() > 0.7
+
+
 def test_choosing_a_solver(run, monkeypatch, capsys):
     monkeypatch.setattr(registry, "_SOLVERS", bilevel.registered_solvers())
     run("docs/solvers.md")
