@@ -135,8 +135,6 @@ class TrainingJob(Job):
     def __init__(self, config: TrainingConfig) -> None:
         self.training = config.start()
         self.learns_reward = config.method == "barfi"
-        # The paper cuts its series after five terms, and relies on that where the series diverges.
-        self._may_diverge = config.preset == "paper"
 
     @property
     def progress(self) -> int:
@@ -144,7 +142,7 @@ class TrainingJob(Job):
 
     @property
     def diverged(self) -> bool:
-        return self.training.diverged and not self._may_diverge
+        return self.training.diverged
 
     def advance(self) -> list[Row]:
         return self.training.advance()

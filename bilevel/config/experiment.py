@@ -119,7 +119,8 @@ class Experiment(Settings):
         settings = flatten(self.model_dump(exclude_none=True))
         settings[self.code_key] = Path(str(settings.get(self.code_key))).name
         # A shared study is named after these, and must not be renamed by a later release's keys.
-        later = {"solver.curvature": "hessian", "solver.whole_data": False}
+        later = {"curvature": "hessian", "whole_data": False, "whole_series": False}
+        later = {f"solver.{key}": value for key, value in later.items()}
         settings = {k: v for k, v in settings.items() if k not in later or later[k] != v}
         incidental = ("run.", "tune.trials", "tune.storage")
         return {key: value for key, value in settings.items() if not key.startswith(incidental)}

@@ -74,7 +74,8 @@ def settings(entry: Entry, revision: int | None) -> Values:
 
 
 def neumann(entry: Entry, revision: int) -> Values:
-    return {"max_iter": 5, "step": _values(entry, revision)["neumann_step"]}
+    step = _values(entry, revision)["neumann_step"]
+    return {"max_iter": 5, "step": step, "whole_series": revision > 1}
 
 
 def _values(entry: Entry, revision: int | None) -> Values:

@@ -44,13 +44,16 @@ class Neumann(IterativeSolver):
     name: Literal["neumann"] = "neumann"
     step: PositiveFloat | None = None
     """Must be below 2 / λ_max(H). If left out, it is estimated with ten more products."""
+    whole_series: bool = False
+    """Add every term, even if they grow, as published code often does. A series that grows
+    then counts as approximate, not as diverged, though its sum may point anywhere."""
 
     def iterate(
         self, curvature: Curvature, x: Tensor, residual: Tensor, memory: Memory
     ) -> LinearSolution:
         step, tol = self.step or _estimate_step(curvature), self.tolerance(curvature)
         # With a symmetric H the terms, once growing, grow for ever. Otherwise they may recover.
-        allowed_growth = 2.0 if curvature.symmetric else 1e3
+        allowed_growth = math.inf if self.whole_series else 2.0 if curvature.symmetric else 1e3
         term, size = residual, norm(residual)
         smallest, previous, count = size, math.inf, 0
         while count < self.max_iter and tol < size <= allowed_growth * smallest:
@@ -69,6 +72,9 @@ class Neumann(IterativeSolver):
             return LinearSolution(x, Status.CONVERGED, count)
         if size <= (previous * (1 + 1e-6) if curvature.symmetric else max(previous, 1.0)):
             return LinearSolution(x, Status.MAX_ITER, count, size)
+        if self.whole_series:
+            message = f"The terms of the Neumann series grew, and all {count} were kept."
+            return LinearSolution(x, Status.APPROXIMATE, count, size, message)
         # Undoing the last step tells the sign of the curvature, unless it was absurdly long.
         if step * curvature.gain < 1e3 and dot(term.add(image, alpha=step), image) <= 0:
             message = negative_curvature(f"as the Neumann series diverged over {count} terms")

@@ -192,14 +192,9 @@ def test_a_mistake_is_one_message(barfi, arguments, message):
     assert len(error.splitlines()) == 1
 
 
-@pytest.mark.parametrize(
-    ("preset", "states"), [("default", {"complete", "failed"}), ("paper", {"complete"})]
-)
-def test_a_trial_whose_solver_diverges_fails_but_for_the_papers_series(barfi, preset, states):
-    space = "--set=tune.space.solver.step=[1e-6, 1e4]"
-    flags = (f"--set=preset={preset}", "--set=settings.warmup_episodes=3", "--set=solver.damping=1")
-    barfi("tune", TASK, *flags, space, "--episodes=9", "--trials=4", "--workers=1", "--out=study")
+def test_a_trial_whose_solver_diverges_fails(barfi):
+    flags = ("--set=tune.space.solver.step=[1e-6, 1e4]", "--set=settings.warmup_episodes=3")
+    barfi("tune", TASK, *flags, "--episodes=9", "--trials=4", "--workers=1", "--out=study")
     trials = read_csv(Path("study/trials.csv"))
-    assert {trial["solver.step"] for trial in trials} == {1e-6, 1e4}
-    assert {trial["state"] for trial in trials} == states
+    assert {(t["solver.step"], t["state"]) for t in trials} == {(1e-6, "complete"), (1e4, "failed")}
     assert all("diverged" in t["cause"] for t in trials if t["state"] == "failed")

@@ -95,6 +95,14 @@ def test_neumann_converges(settings):
     assert relative_error(step.grad, vector(1, 0.01)) < 1e-9
 
 
+def test_a_whole_neumann_series_keeps_the_terms_that_grow():
+    solver = {"name": "neumann", "step": 0.4, "max_iter": 5, "whole_series": True}
+    step = bilevel.hypergradient(quadratic(), solver)
+    expected = sum(0.4 * vector(0.6, -3) ** k for k in range(6)) * vector(1, 0.1)
+    assert relative_error(step.grad, expected) < 1e-10
+    assert (step.report.status, step.report.hvps) == ("approximate", 5)
+
+
 def test_a_short_neumann_series_is_the_partial_sum():
     step = bilevel.hypergradient(quadratic(), {"name": "neumann", "step": 0.05, "max_iter": 5})
     expected = sum(0.05 * vector(0.95, 0.5) ** k for k in range(6)) * vector(1, 0.1)
