@@ -45,9 +45,12 @@ def fourier(observation: Array, low: Array, span: Array, out: Array) -> None:
     for axis in range(len(low)):
         angle = math.pi * (observation[axis] - low[axis]) / span[axis]
         cos, sin = np.float32(math.cos(angle)), np.float32(math.sin(angle))
-        for term in range(3 * filled):
-            out[filled + term] = out[term] * cos - sines[term] * sin
-            sines[filled + term] = out[term] * sin + sines[term] * cos
+        # Blocks that do not overlap, and indices that cannot be negative, let this vectorise.
+        for start in range(0, 3 * filled, filled):
+            for offset in range(filled):
+                old, new = np.uint64(start + offset), np.uint64(start + filled + offset)
+                real, imaginary = out[old], sines[old]
+                out[new], sines[new] = real * cos - imaginary * sin, real * sin + imaginary * cos
         filled *= 4
 
 

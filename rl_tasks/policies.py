@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from rl_tasks.features import Array, Features
 from rl_tasks.models.devices import Device, run_on
+from rl_tasks.models.products import readout
 
 Actor = Callable[[Array, Array], Any]
 """(observation, noise) -> action, as the policy sees it: see `Policy.for_env`."""
@@ -173,7 +174,7 @@ class _Readout(nn.Linear):
     at the second derivative."""
 
     def forward(self, input: Tensor) -> Tensor:
-        return torch.addmm(self.bias[:, None], self.weight, input.T).T
+        return readout(self.weight, self.bias, input).T
 
 
 def new_policy(

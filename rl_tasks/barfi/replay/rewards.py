@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from bilevel import ProblemError
 from rl_tasks.experience.collector import Collector
 from rl_tasks.experience.episodes import Batch, Episode
+from rl_tasks.models.products import readout
 from rl_tasks.settings import TrainingSettings
 
 
@@ -36,7 +37,7 @@ class Blend(nn.Module):
     def weights(self, features: Tensor) -> Tensor:
         """φ₁, φ₂, φ₃, … in rows, with a column for each state."""
         if self.slope is not None:
-            return torch.addmm(self.level[:, None], self.slope, features.T)
+            return readout(self.slope, self.level, features)
         return torch.cat([self.level[:1], self.level.new_ones(1), self.level[2:]])[:, None]
 
     def forward(self, features: Tensor, primary: Tensor, aux: Tensor) -> Tensor:
