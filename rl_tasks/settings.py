@@ -67,7 +67,7 @@ class TrainingSettings(Settings):
     baseline: Literal["none", "average", "value"] = "value"
     """What is subtracted from returns: nothing, their running average, or a fitted value."""
     normalise_gradient: bool = False
-    """Scale each policy gradient to unit norm."""
+    """Scale each policy gradient to unit norm, and with `authors_details` each hypergradient."""
     authors_details: bool = False
     """Do as the authors' experiments do where the paper is silent: start from a random policy,
     keep the warm-up's optimiser state, and so on. The page on BARFI lists them."""
@@ -144,7 +144,7 @@ class TrainingSettings(Settings):
     actor_critic_lr: PositiveFloat = 0.01
     """The actor's step size."""
     reinforce_entropy: NonNegativeFloat = 0.0
-    """The weight of the policy's entropy under REINFORCE."""
+    """The weight of the policy's entropy under REINFORCE, summed over the steps as the gain is."""
     actor_critic_entropy: NonNegativeFloat = 0.0
     """The same under actor-critic."""
     trace_decay: Annotated[float, Field(ge=0, le=1)] = 0.9

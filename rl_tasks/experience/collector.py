@@ -37,7 +37,8 @@ class Collector:
         self._statistics: Statistics = {}
         self._frozen, self.space, self.limit = False, env.observation_space, time_limit(env)
         self.features = entry.features() if entry.features else features_for(self.space)
-        self._divisor = self.limit + settings.authors_details
+        self.divisor = self.limit + settings.authors_details
+        """Of an episode's surrogate."""
         fast = entry.fast_rollout if settings.compiled else None
         self._rollout = fast or partial(through_gymnasium, self.task)
 
@@ -85,7 +86,7 @@ class Collector:
         return [self._episode(policy, int(seed)) for seed in rng.integers(2**63, size=count)]
 
     def batch(self, episodes: Sequence[Episode], baseline: Array | None = None) -> Batch:
-        return Batch.of(episodes, self._divisor, baseline)
+        return Batch.of(episodes, self.divisor, baseline)
 
     def fit_features(self, episodes: Sequence[Episode]) -> None:
         if self.features.needs_data:

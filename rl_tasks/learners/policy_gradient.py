@@ -47,9 +47,11 @@ class PolicyGradient:
         lr: float,
         entropy: float,
         critic: bool = False,
+        mean_entropy: bool = False,
     ) -> None:
         self.collector, self.settings, self.rng = collector, settings, rng
         self.shaping, self.entropy, self.critic = shaping, entropy, critic
+        self.mean_entropy = mean_entropy
         self.policy = collector.new_policy()
         if settings.authors_details:
             self.policy.randomise()
@@ -73,15 +75,19 @@ class PolicyGradient:
     def learn(self, episodes: list[Episode]) -> None:
         batch = self.collector.batch(episodes)
         advantages = self._advantages(episodes, batch)
-        self.optimizer.zero_grad()
         with torch.enable_grad():
             log_prob, entropy = self.policy(batch)
             gain = log_prob @ advantages
             if self.entropy:
-                entropy = entropy / batch.fill if self.settings.mean_entropy else entropy
+                entropy = entropy / batch.fill if self.mean_entropy else entropy
                 gain = gain + self.entropy * entropy
-            (-batch.weight * gain).backward()
-        gradients = [value.grad for value in self.policy.parameters() if value.grad is not None]
+            self.step(-batch.weight * gain)
+
+    def step(self, loss: Tensor) -> None:
+        trained = [value for value in self.policy.parameters() if value.requires_grad]
+        self.optimizer.zero_grad()
+        loss.backward(inputs=trained)
+        gradients = [value.grad for value in trained if value.grad is not None]
         norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
         if not norm.isfinite():
             raise NonFiniteError("The policy gradient is not finite. Lower the step size.")

@@ -2,11 +2,13 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import bilevel
+from rl_tasks.barfi.replay.descent import can_descend, descend
 from rl_tasks.barfi.replay.parts import Parts
 from rl_tasks.barfi.replay.problem import new_problem, new_trainer
 from rl_tasks.barfi.replay.rewards import Alignment, Blend
@@ -82,13 +84,20 @@ class Barfi:
         parts.baselines.forget()
         parts.baselines.fit(parts.replay.episodes, parts.alignment)
         parts.warmup.policy.load_state_dict(policy.state_dict())
+        steps = parts.settings.warmup_steps
+        if can_descend(parts, self.solver):
+            descend(parts, steps, policy, parts.alignment)
+            steps = 0
         self.trainer = self._new_trainer()
-        self.trainer.fit_inner(parts.settings.warmup_steps)
+        self.trainer.fit_inner(steps)
 
     def _new_trainer(self, **changes: Any) -> bilevel.Trainer:
         """It starts from the warm-up's policy and, as the authors' does, its optimiser's state."""
         parts = self.parts
-        if parts.settings.authors_details:
+        if can_descend(parts, self.solver):
+            optimizer = partial(descend, parts, parts.settings.inner_steps)
+            changes = {"inner_optimizer": optimizer, "inner_steps": 1} | changes
+        elif parts.settings.authors_details:
             changes["inner_optimizer"] = parts.warmup.optimizer
         problem = new_problem(parts, parts.warmup.policy, parts.rng, self._play)
         return new_trainer(parts, replace(problem, **changes), self.solver)

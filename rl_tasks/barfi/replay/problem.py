@@ -1,6 +1,7 @@
 """BARFI as a `bilevel.Problem`: params are the policy, and hyper is the reward and the discount."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import bilevel
 from rl_tasks.barfi.replay.objectives import Objectives
 from rl_tasks.barfi.replay.parts import Parts
 from rl_tasks.barfi.replay.rewards import Blend
-from rl_tasks.barfi.replay.scaling import with_unit_gradient
+from rl_tasks.barfi.replay.scaling import to_unit_norm, with_unit_gradient
 from rl_tasks.experience.episodes import Batch, Episode
 from rl_tasks.learners.policy_gradient import optimizer_settings
 from rl_tasks.policies import Policy
@@ -23,6 +24,7 @@ def new_problem(
 ) -> bilevel.Problem:
     """The inner level replays episodes that `rng` picks, and the outer level plays fresh ones."""
     settings, objectives = parts.settings, Objectives(parts.settings)
+    probe = deepcopy(parts.warmup.policy)
 
     def replayed(count: int) -> Batch:
         return parts.baselines.inner_batch(parts.replay.sample(rng, count), parts.alignment)
@@ -30,8 +32,7 @@ def new_problem(
     def inner_batch(policy: Policy) -> Batch:
         batch = replayed(settings.batch_episodes)
         if settings.normalise_gradient:
-            template = parts.warmup.policy
-            return with_unit_gradient(batch, objectives, policy, parts.alignment, template)
+            return with_unit_gradient(batch, objectives, policy, parts.alignment, probe)
         return batch
 
     def outer_batch(policy: Policy) -> Batch:
@@ -62,12 +63,17 @@ def new_trainer(parts: Parts, problem: bilevel.Problem, solver: Any) -> bilevel.
     def to_unit_scale(step: bilevel.Hypergradient) -> dict[str, Tensor]:
         return parts.scales.unit_hypergradient(step, count=len(trainer.history) + 1)
 
+    transform: Callable[[bilevel.Hypergradient], dict[str, Tensor]] | None = None
+    if settings.normalise_hypergradient:
+        transform = to_unit_scale
+    elif settings.normalise_gradient and settings.authors_details:
+        transform = to_unit_norm
     trainer = bilevel.Trainer(
         problem,
         solver,
         {"name": settings.optimizer, "lr": settings.reward_lr},
         group_lr=rates,
-        transform_grad=to_unit_scale if settings.normalise_hypergradient else None,
+        transform_grad=transform,
         seed=0,
     )
     return trainer

@@ -1,7 +1,6 @@
 """The units of rewards and gradients, which let one step size suit any task."""
 
 import math
-from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import torch
@@ -42,14 +41,19 @@ class Scales:
         return {name: part / length + step.direct_grad[name] for name, part in implicit.items()}
 
 
+def to_unit_norm(step: bilevel.Hypergradient) -> dict[str, Tensor]:
+    """A Neumann series that grows can be a million times too long, which would freeze Adam."""
+    norm = math.sqrt(sum(part.double().square().sum().item() for part in step.grad.values()))
+    return {name: part / (norm or 1.0) for name, part in step.grad.items()}
+
+
 def with_unit_gradient(
-    batch: Batch, objectives: Objectives, policy: Policy, alignment: Alignment, template: Policy
+    batch: Batch, objectives: Objectives, policy: Policy, alignment: Alignment, probe: Policy
 ) -> Batch:
     """The batch, weighted so that its policy gradient has unit norm.
 
-    A data function's policy holds constants, so `template` says which parameters are trained.
+    A data function's policy holds constants, so its values are copied into `probe`.
     """
-    probe = deepcopy(template)
     probe.load_state_dict(policy.state_dict())
     trained = [value for value in probe.parameters() if value.requires_grad]
     with torch.enable_grad():

@@ -26,6 +26,34 @@ def test_the_aligned_mountaincar_is_solved():
     assert finish(paper("mountaincar-aligned", 150)).returns[-50:].mean() > 0.95
 
 
+@pytest.mark.parametrize(
+    ("task", "changes"),
+    [
+        ("cartpole-aligned", {}),
+        ("mountaincar-aligned", {"batch_episodes": 2}),
+        ("cartpole-aligned", {"normalise_gradient": True, "optimizer": "adam"}),
+    ],
+)
+def test_the_direct_inner_steps_are_the_trainers(task, changes):
+    short = {"warmup_episodes": 3, "fresh_episodes": 1, "curvature_episodes": 2, "inner_steps": 3}
+    short |= {"warmup_steps": 2, "policy_lr": 0.001, **changes}
+    fast, slow = (paper(task, 5, compiled=compiled, **short) for compiled in (True, False))
+    start = weights(fast)
+    finish(fast), finish(slow)
+    assert (weights(fast) - start).abs().max() > 0.005
+    torch.testing.assert_close(weights(fast), weights(slow), rtol=0, atol=1e-5)
+
+
+def test_a_normalised_hypergradient_has_unit_norm_however_far_its_series_grows():
+    settings = {"warmup_episodes": 3, "warmup_steps": 0, "discount_lr": 0, "reward_lr": 0.5}
+    settings |= {"normalise_gradient": True, "optimizer": "sgd", "reward_heads": "scalar"}
+    solver = {"name": "neumann", "step": 1e3}
+    training = rl_tasks.Training("gridworld-aligned", "barfi", solver, 0, 6, "paper", settings)
+    finish(training)
+    moved = training.problem.hyper.reward.level.detach() - torch.tensor([0.0, 1.0, 1.0])
+    assert moved.norm() == pytest.approx(0.5, rel=1e-4)
+
+
 @pytest.mark.parametrize("method", ["barfi", "reinforce-naive"])
 def test_the_policy_starts_as_a_random_linear_layer(method):
     assert weights(paper("cartpole-aligned", 1, method)).abs().max() == pytest.approx(1 / 16, 0.05)
