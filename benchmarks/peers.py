@@ -1,4 +1,4 @@
-"""Time and memory beside a hand-written loop, torchopt, higher, JAXopt and Optuna.
+"""Time and memory beside a hand-written loop, torchopt, higher, JAX and Optuna.
 
 pip install ".[peers]"
 python benchmarks/peers.py [STUDY ...]
@@ -14,7 +14,7 @@ from typing import Annotated
 import measure
 import torch
 import typer
-from peer_study import growth, one_hypergradient, products, search, unrolling
+from peer_study import compiled, growth, one_hypergradient, products, search, unrolling
 from rich.console import Console
 from rich.table import Table
 
@@ -23,6 +23,11 @@ import bilevel
 STUDIES = {
     "hypergradient": one_hypergradient.study,
     "unrolled": unrolling.against_peers,
+    "compiled": compiled.hypergradients,
+    "compiled-unrolled": compiled.unrolled,
+    "outer-step": compiled.outer_steps,
+    "large": compiled.large,
+    "start-up": compiled.start_up,
     "products": products.study,
     "search": search.study,
     "checkpoint": unrolling.checkpointing,
@@ -36,24 +41,29 @@ def main(
         list[str] | None, typer.Argument(help=f"Any of {', '.join(STUDIES)}. Default: all.")
     ] = None,
     out: Annotated[Path, typer.Option(help="Gets a JSON file for each study.")] = Path("out/peers"),
+    threads: Annotated[int, typer.Option(min=1, help="The cores that a study may use.")] = 1,
+    resume: Annotated[bool, typer.Option(help="Skip the studies that have a file.")] = False,
     quick: Annotated[bool, typer.Option(help="Tiny sizes, to see that it runs.")] = False,
 ) -> None:
-    """Run each study on one core, and say which targets are met."""
+    """Run each study, and say which targets are met."""
     if unknown := [name for name in studies or () if name not in STUDIES]:
         raise typer.BadParameter(f"There is no study {unknown[0]!r}. Use: {', '.join(STUDIES)}.")
-    torch.set_num_threads(1)
+    torch.set_num_threads(threads)
     if hasattr(os, "sched_setaffinity"):  # JAX sizes its thread pools by the cores that it may use
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])
     warnings.simplefilter("ignore", bilevel.BilevelWarning)
     warnings.simplefilter("ignore", FutureWarning)  # torchopt's use of functorch
     out.mkdir(parents=True, exist_ok=True)
     console, machine = Console(markup=False), measure.machine("higher", "jax", "jaxopt", "optuna")
     console.print(measure.describe(machine))
     for name in studies or STUDIES:
+        path = out / (f"{name}.json" if threads == 1 else f"{name}-{threads}-threads.json")
+        if resume and path.exists():
+            continue
         with console.status(name):
             rows = list(STUDIES[name](quick))
         saved = {"version": 1, "machine": machine, "rows": [asdict(row) for row in rows]}
-        (out / f"{name}.json").write_text(json.dumps(saved, indent=1), encoding="utf-8")
+        path.write_text(json.dumps(saved, indent=1), encoding="utf-8")
         table = Table("Workload", "Measure", "Result", "Target", title=name)
         for row in rows:
             table.add_row(row.workload, row.what, row.value, row.verdict)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack
 
-Contenders = Mapping[str, Callable[[], Sequence[Tensor]]]
+Run = Callable[[], Sequence[Tensor]]
+Contenders = Mapping[str, Run]
 """Ways to one hypergradient, by name."""
 
 
@@ -33,7 +35,7 @@ def require_agreement(contenders: Contenders, tolerance: float) -> float:
     """The largest relative distance from the first contender's gradient. Times mean nothing
     unless it is small."""
     gradients = {
-        name: torch.cat([part.flatten() for part in run()]) for name, run in contenders.items()
+        name: torch.cat([_flat(part) for part in run()]) for name, run in contenders.items()
     }
     reference = next(iter(gradients.values()))
     distances = {
@@ -43,3 +45,7 @@ def require_agreement(contenders: Contenders, tolerance: float) -> float:
     if not all(distance <= tolerance for distance in distances.values()):
         raise ArithmeticError(f"The gradients disagree: {distances}")
     return max(distances.values())
+
+
+def _flat(part: Tensor) -> Tensor:
+    return (part if isinstance(part, Tensor) else from_dlpack(part)).flatten()

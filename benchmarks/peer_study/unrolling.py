@@ -1,6 +1,6 @@
 """Unrolled Adam beside torchopt and higher, and what checkpointing saves."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import measure
@@ -10,12 +10,11 @@ from torch import Tensor
 
 import bilevel
 from peer_study import workloads
-from peer_study.rows import Row, require_agreement
+from peer_study.rows import Row, Run, require_agreement
 
 LR = 1e-3
 EPS = 1e-12
 """Small, as higher adds it before Adam's bias correction and the others after."""
-Run = Callable[[], Sequence[Tensor]]
 
 
 def against_peers(quick: bool) -> Iterator[Row]:
@@ -55,11 +54,11 @@ def checkpointing(quick: bool) -> Iterator[Row]:
     yield Row(name, "time, checkpointed ÷ full", f"{seconds:.2f}", seconds, at_most=2)
 
 
-def with_bilevel(problem: bilevel.Problem, steps: int, checkpoint: bool = False) -> Run:
+def with_bilevel(problem: bilevel.Problem, steps: int, **settings: bool | str) -> Run:
     problem = replace(
         problem, inner_optimizer={"name": "adam", "lr": LR, "eps": EPS}, inner_steps=steps
     )
-    solver = {"name": "unrolled", "checkpoint": checkpoint}
+    solver = {"name": "unrolled", **settings}
     return lambda: bilevel.hypergradient(problem, solver).grad
 
 

@@ -50,6 +50,15 @@ def logits(layers: Sequence[Tensor], x: Tensor) -> Tensor:
     return F.linear(x, layers[-2], layers[-1])
 
 
+def plain_loss(params: Sequence[Tensor], hyper: Sequence[Tensor], batch: Split) -> Tensor:
+    return F.cross_entropy(logits(params, batch[0]), batch[1])
+
+
+def decayed_loss(params: Sequence[Tensor], hyper: Sequence[Tensor], batch: Split) -> Tensor:
+    decay = sum((h.exp() * p * p).sum() for p, h in zip(params, hyper, strict=True))
+    return plain_loss(params, hyper, batch) + decay / 2
+
+
 def per_weight_decay(name: str, rows: int, hidden: Sequence[int] = ()) -> Workload:
     """A classifier of digits at its initial weights, with a log decay for every weight."""
     (x, y), (x_val, y_val), _ = digits()
@@ -61,11 +70,10 @@ def per_weight_decay(name: str, rows: int, hidden: Sequence[int] = ()) -> Worklo
         params += [weight.requires_grad_(), torch.zeros(fan_out, requires_grad=True)]
 
     def inner(params: Sequence[Tensor], hyper: Sequence[Tensor]) -> Tensor:
-        decay = sum((h.exp() * p * p).sum() for p, h in zip(params, hyper, strict=True))
-        return F.cross_entropy(logits(params, x), y) + decay / 2
+        return decayed_loss(params, hyper, (x, y))
 
     def outer(params: Sequence[Tensor], hyper: Sequence[Tensor]) -> Tensor:
-        return F.cross_entropy(logits(params, x_val), y_val)
+        return plain_loss(params, hyper, (x_val, y_val))
 
     hyper = [torch.full_like(tensor, -4.0, requires_grad=True) for tensor in params]
     problem = bilevel.Problem(inner, outer, params, hyper)

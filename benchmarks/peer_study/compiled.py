@@ -1,0 +1,183 @@
+"""`compile` beside jitted JAX and our own eager mode: hypergradients, unrolling and outer steps."""
+
+import functools
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import measure
+
+import bilevel
+from peer_study import one_hypergradient, unrolling, workloads
+from peer_study.rows import Contenders, Row, require_agreement
+
+MODES: dict[str, bool | str] = {"eager": False, "compile": True, "static": "static"}
+
+INNER_LR, BATCH = 0.1, 100
+OUTER = {"name": "adam", "lr": 1e-3, "eps": 1e-6}
+SOLVERS: dict[str, dict[str, Any]] = {
+    "soba": {"name": "soba", "step": 0.05},
+    "neumann": {"name": "neumann", "step": 0.05, "max_iter": 10, "tol": 0},
+    "unrolled": {"name": "unrolled"},
+}
+
+
+def hypergradients(quick: bool) -> Iterator[Row]:
+    targets = [1.3] if quick else [1.3, 1.0, 0.7]
+    for workload, target in zip(workloads.classifiers(), targets, strict=False):
+        speedup = 4 if target == targets[0] else None
+        yield from _neumann(workloads.at_solution(workload), 3 if quick else 41, target, speedup)
+
+
+def large(quick: bool) -> Iterator[Row]:
+    """Five products on an untrained MLP, at a step so short that the series cannot diverge."""
+    workload = workloads.per_weight_decay("", 256, [100 if quick else 3125] * 2)
+    size = sum(part.numel() for part in workload.problem.params)
+    problem = replace(workload.problem, inner_steps=0)
+    workload = replace(workload, name=f"MLP, {size:,} parameters", problem=problem)
+    yield from _neumann(replace(workload, neumann_step=1e-3), 3, products=5)
+
+
+def _neumann(
+    workload: workloads.Workload,
+    repeats: int,
+    target: float | None = None,
+    speedup: float | None = None,
+    products: int = one_hypergradient.PRODUCTS,
+) -> Iterator[Row]:
+    from peer_study import in_jax
+
+    runs = {
+        name: one_hypergradient.with_bilevel(workload, m, products) for name, m in MODES.items()
+    }
+    runs["JAX"] = in_jax.neumann(workload, products)
+    yield _agreement(workload.name, runs)
+    yield from _times(workload.name, runs, repeats, target, speedup)
+
+
+def unrolled(quick: bool) -> Iterator[Row]:
+    from peer_study import in_jax
+
+    steps = 5 if quick else 100
+    for index, workload in enumerate(workloads.classifiers()[: 1 if quick else None]):
+        ours = functools.partial(unrolling.with_bilevel, workload.problem, steps)
+        runs = {name: ours(compile=mode) for name, mode in MODES.items()}
+        runs["JAX"] = in_jax.unrolled_adam(workload, steps, unrolling.LR, unrolling.EPS)
+        yield _agreement(workload.name, runs)
+        repeats = 1 if quick else (21, 21, 7)[index]
+        yield from _times(workload.name, runs, repeats, *((None, None) if index else (2, 3)))
+
+
+def outer_steps(quick: bool) -> Iterator[Row]:
+    """Ten steps of SGD on batches of 100, a hypergradient, and Adam on hyper."""
+    from peer_study import in_jax
+
+    for name, solver in SOLVERS.items():
+        trainers: dict[str, Any] = {key: trainer(name, mode) for key, mode in MODES.items()}
+        for own in trainers.values():
+            own.step()
+        saved, problem = trainers["eager"].state_dict(), on_minibatches()
+        data: Any = problem.inner_data, problem.outer_data
+        trainers["JAX"] = in_jax.Training(saved, data, solver, INNER_LR, OUTER)
+        moves = {key: functools.partial(_move_of_hyper, own) for key, own in trainers.items()}
+        yield _agreement(f"MLP, {name}", moves)
+        steps = {key: own.step for key, own in trainers.items()}
+        yield from _times(f"MLP, {name}", steps, 3 if quick else 61, 1.0)
+
+
+def on_minibatches() -> bilevel.Problem:
+    workload = workloads.classifiers()[2]
+    assert workload.data is not None
+    train, validation = (
+        list(zip(x.split(BATCH), y.split(BATCH), strict=True)) for x, y in workload.data
+    )
+    return replace(
+        workload.problem,
+        inner=workloads.decayed_loss,
+        outer=workloads.plain_loss,
+        inner_data=train,
+        outer_data=validation,
+        inner_optimizer={"name": "sgd", "lr": INNER_LR},
+        inner_steps=len(train),
+    )
+
+
+def trainer(solver: str, mode: bool | str) -> bilevel.Trainer:
+    return bilevel.Trainer(on_minibatches(), SOLVERS[solver] | {"compile": mode}, OUTER)
+
+
+def _move_of_hyper(training: Any) -> Any:
+    before = training.hyper
+    training.step()
+    return [new - old for new, old in zip(training.hyper, before, strict=True)]
+
+
+def _agreement(name: str, contenders: Contenders) -> Row:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "compile fell back")  # which would not be a result
+        return Row(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
+
+
+def _times(
+    name: str,
+    runs: Mapping[str, Callable[[], object]],
+    repeats: int,
+    against_jax: float | None,
+    speedup: float | None = None,
+) -> Iterator[Row]:
+    timings = measure.interleaved(runs, repeats, warmups=2 if repeats > 10 else 0)
+    for contender, timing in timings.items():
+        yield Row(name, contender, str(timing))
+    for over, under, target in (
+        ("static", "JAX", {"at_most": against_jax}),
+        ("compile", "JAX", {}),
+        ("eager", "compile", {"at_least": speedup}),
+    ):
+        ratio = timings[over].median / timings[under].median
+        yield Row(name, f"{over} ÷ {under}", f"{ratio:.2f}", ratio, **target)
+
+
+def start_up(quick: bool) -> Iterator[Row]:
+    """A new process for each cache, whose first outer steps pay for tracing and compiling."""
+    for solver in list(SOLVERS)[: 1 if quick else None]:
+        with tempfile.TemporaryDirectory() as cache:
+            for state, target in (("empty", None), ("warm", 99)):
+                command = [sys.executable, "-m", __name__, solver]
+                paths = [str(Path(__file__).parents[1]), *sys.path]
+                changes = {"BILEVEL_CACHE_DIR": cache, "PYTHONPATH": os.pathsep.join(paths)}
+                extra, saved = json.loads(
+                    subprocess.check_output(command, env=os.environ | changes)
+                )
+                steps = math.ceil(extra / saved) if saved > 0 else math.inf
+                found = f"{extra:.2f} s; pays after {steps:,} steps"
+                yield Row(f"MLP, {solver}", f"{state} cache", found, steps, at_most=target)
+
+
+def _first_steps(solver: str) -> tuple[float, float]:
+    """What three compiled steps take beyond three later ones, and what a later one saves."""
+    eager, compiled = trainer(solver, False), trainer(solver, "static")
+    for _ in range(3):  # so that what any first step pays for is not counted
+        eager.step()
+    started = time.perf_counter()
+    for _ in range(3):
+        compiled.step()
+    first = time.perf_counter() - started
+    later = measure.interleaved({"eager": eager.step, "static": compiled.step}, repeats=21)
+    return first - 3 * later["static"].median, later["eager"].median - later["static"].median
+
+
+if __name__ == "__main__":
+    import torch
+
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", bilevel.BilevelWarning)
+    print(json.dumps(_first_steps(sys.argv[1])))
