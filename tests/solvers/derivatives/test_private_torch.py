@@ -1,13 +1,12 @@
 """The private parts of torch are used only for speed, and another release may change them."""
 
-import sys
 import types
 
 import pytest
 import torch
 
 import bilevel
-from solvers.compiling import compiled
+from solvers.compiling import compiler
 from solvers.derivatives import autodiff
 from tests.problems import relative_error, ridge
 
@@ -27,9 +26,9 @@ def test_the_engine_of_this_torch_takes_our_call(monkeypatch):
 
 def test_without_the_tracer_compile_falls_back_and_says_so(monkeypatch):
     problem, expected = ridge()
-    monkeypatch.setattr(compiled, "_programs", {})
-    monkeypatch.setattr(compiled, "_variants", type(compiled._variants)())
-    monkeypatch.setitem(sys.modules, "torch._functorch.compile_utils", None)
-    with pytest.warns(bilevel.BilevelWarning, match="fell back to eager.*compile_utils"):
+    monkeypatch.setattr(compiler, "_programs", {})
+    monkeypatch.setattr(compiler, "_variants", type(compiler._variants)())
+    monkeypatch.delattr(torch._ops.OpOverload, "_can_decompose")
+    with pytest.warns(bilevel.BilevelWarning, match="fell back to eager.*_can_decompose"):
         found = bilevel.hypergradient(problem, {"name": "cg", "compile": True})
     assert relative_error(found.grad, expected) < 1e-7
