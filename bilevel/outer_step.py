@@ -164,6 +164,8 @@ def rehearse(binding: Binding, state: State) -> None:
         return
 
     def reaches_hyper(sample: Sample) -> bool:
+        if binding.has_run_under_promise:  # the batch is still drawn, as that may shuffle
+            return True
         params = binding.layout.leaves(state.params)
         with replaying(torch_state()):
             output = sample(params, state.hyper)

@@ -64,10 +64,11 @@ class Layout:
         return torch.tensor(flags, device=self.device).repeat_interleave(sizes)
 
 
-def norm(vector: Tensor) -> float:
-    """The Euclidean norm, also where the squares of the entries overflow or underflow."""
-    quick = vector.ndim == 1 and vector.element_size() >= 4
-    length = math.sqrt(dot(vector, vector)) if quick else torch.linalg.vector_norm(vector).item()
+def norm(vector: Tensor, squared: float | None = None) -> float:
+    """The Euclidean norm, also where the sum of squares, if given, overflowed or underflowed."""
+    if squared is None and vector.ndim == 1 and vector.element_size() >= 4:
+        squared = dot(vector, vector)
+    length = torch.linalg.vector_norm(vector).item() if squared is None else math.sqrt(squared)
     if 1e-15 < length < 1e15 or math.isnan(length) or vector.numel() == 0:
         return length
     largest = vector.abs().max().item()

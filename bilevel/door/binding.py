@@ -77,6 +77,10 @@ class Binding:
             is_static = setting == "static"
             self.compiler = Compiler(_promises.setdefault(self.problem, {}) if is_static else None)
 
+    @property
+    def has_run_under_promise(self) -> bool:
+        return any(key[0] == "outer" for key in _promises.get(self.problem, ()))
+
     def initial_state(self) -> State:
         """Copies, so that nothing a loss does in place can reach the caller's tensors."""
         with torch.no_grad():

@@ -78,8 +78,8 @@ class OuterLoss:
         layout, params, hyper = self._binding.layout, self._state.params, self._state.hyper
         found = self._compiled(sample)
         if found is None or not math.isfinite(found.loss):
-            loss, cotangent, *direct = _gradients(layout, lambda *a: [sample(*a)], params, hyper)
-            value = require_finite(loss.item(), "The outer loss", _REMEDY)
+            value, cotangent, *direct = _gradients(layout, lambda *a: [sample(*a)], params, hyper)
+            require_finite(value, "The outer loss", _REMEDY)
             return OuterGradient(cotangent, direct, value, as_numbers(sample.metrics))
         return found
 
@@ -94,7 +94,7 @@ class OuterLoss:
             return None
         (loss, cotangent, *rest), count = found, len(self._state.hyper)
         metrics = as_numbers(dict(zip(traced.metrics, rest[count:], strict=True)))
-        return OuterGradient(cotangent, rest[:count], loss.item(), metrics)
+        return OuterGradient(cotangent, rest[:count], loss, metrics)
 
 
 def _mean(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]:
@@ -112,4 +112,4 @@ def _gradients(layout: Layout, function: Any, params: Tensor, hyper: Tensors) ->
     pieces = layout.leaves(params)
     loss, *others = function(pieces, hyper)
     gradients = grad(loss, [*pieces, *hyper])
-    return [loss, layout.join(gradients[: len(pieces)]), *gradients[len(pieces) :], *others]
+    return [loss.item(), layout.join(gradients[: len(pieces)]), *gradients[len(pieces) :], *others]

@@ -84,5 +84,6 @@ def _capture() -> tuple[Any, Any, Any]:
 
 def _restore(state: tuple[Any, Any, Any]) -> None:
     set_torch_state(state[0])
-    np.random.set_state(state[1])
+    name, keys, *rest = state[1]
+    np.random.set_state((name, keys.tolist(), *rest))  # a list is read several times as fast
     random.setstate(state[2])

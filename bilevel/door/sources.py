@@ -10,6 +10,8 @@ from bilevel.door.batches import Batch, Batches
 from bilevel.door.loading.sizes import Axis, outline
 from bilevel.problem import Problem
 
+_MOST_SIZES = 1000
+
 
 class Sources:
     def __init__(self, problem: Problem, device: torch.device, sharded: bool) -> None:
@@ -27,6 +29,8 @@ class Sources:
             }
         self._shares: dict[str, list[float] | None] = {}
         self._axes: dict[str, Axis | None] = {}
+        self._sizes: dict[tuple[str, int], tuple[Any, int]] = {}
+        """Of the batches in lists, which are held so that their ids stay theirs."""
         self.latest_tasks: Batch | None = None
         """With `tasks`, the batch of the latest inner solve."""
         # A solver that took turns with training on one stream would keep some batches from it.
@@ -59,12 +63,16 @@ class Sources:
         """What a batch weighs beside the others of its pass. Those of a stream weigh the same."""
         if not (self[name].can_start_again and self.has_several(name)):
             return 1
+        if known := self._sizes.get((name, id(batch[0]) if batch else 0)):
+            return known[1]
         stream, own = self[name], outline(batch)
         if name not in self._axes and isinstance(stream.data, list | tuple):
             outlines = [outline((each,)) for each in stream.data]
             outlines = sharding.from_every_rank(outlines)[0] if self._sharded else outlines
             self._axes[name] = stream.scale.axis(outlines)
         size = own.size(self._axes[name]) if name in self._axes else stream.scale.size_alone(own)
+        if name in self._axes and batch and not self._sharded and len(self._sizes) < _MOST_SIZES:
+            self._sizes[name, id(batch[0])] = batch[0], size
         return sharding.count(size, self._device) if self._sharded else size
 
     def shares(self, name: str) -> list[float] | None:

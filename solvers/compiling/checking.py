@@ -46,7 +46,8 @@ def _evaluate(program: Program, arguments: Sequence[Any], examples: Any) -> list
 
 
 def _tensors(results: Sequence[Any]) -> list[Tensor]:
-    return [r.detach() for r in results if isinstance(r, Tensor) and r.is_floating_point()]
+    tensors = (torch.tensor(r, dtype=torch.float64) if isinstance(r, float) else r for r in results)
+    return [t.detach() for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
 
 
 def _nudged(argument: Any) -> Any:

@@ -111,6 +111,8 @@ class Stage(NamedTuple):
     arguments: list[Argument]
     outputs: list[Any]
     """Views, and whatever else the routine returned beside tensors."""
+    numbers: list[int]
+    """The outputs that stand for floats."""
 
 
 class Graph(NamedTuple):

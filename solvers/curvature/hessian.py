@@ -19,11 +19,13 @@ class Move(NamedTuple):
     """A stretch of a solver's loop with no decision in it, which can be compiled as one."""
 
     function: Callable[..., Sequence[Any]]
-    """From the damped product, vectors and numbers to vectors and numbers. It may change the
+    """From the curvature, vectors and numbers to vectors and numbers. It may change the
     vectors that it gets, and the caller goes on with those that it returns."""
     vectors: int
     numbers: int
     products: int = 1
+    with_hyper: bool = False
+    """Whether tensors like hyper's follow the vectors, as it takes the mixed derivative too."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Linearization:
     """The two at once, where that is cheaper than one after the other."""
     warning: str = ""
     moves: Mapping[Move, Callable[..., Sequence[Any]]] = field(default_factory=dict)
-    """Those that are compiled. Each takes the damping in place of the product."""
+    """Those that are compiled. Each takes the damping in place of the curvature."""
 
 
 Linearize = Callable[[Objective, Tensor, Tensors], Linearization]
@@ -73,9 +75,9 @@ def _compiled(
     objective: Objective, params: Tensor, hyper: Tensors, moves: tuple[Move, ...]
 ) -> Linearization | None:
     found = objective.compiled(("hessian", moves), partial(_stages, moves), params, hyper)
-    if found is None or not math.isfinite(loss := float(found[2])):
+    if found is None or not math.isfinite(found[2]):
         return None
-    gradient, used, _, product, both, mixed, *later = found
+    gradient, used, loss, product, both, mixed, *later = found
     return Linearization(
         Gradient(gradient, used, loss),
         lambda vector: product(vector)[0],
@@ -83,6 +85,17 @@ def _compiled(
         lambda vector: ((parts := both(vector))[0], parts[1:]),
         moves=dict(zip(moves, later, strict=True)),
     )
+
+
+class _Recorded:
+    """As much of a `Curvature` as a move may use."""
+
+    def __init__(self, linear: Linearization, damping: float) -> None:
+        self._product, self._damping = linear.product, damping
+        self.undamped_and_mixed, self.gradient = linear.both, linear.first.vector
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        return self._product(vector).add(vector, alpha=self._damping)
 
 
 def _stages(moves: tuple[Move, ...], objective: Objective, params: Tensor, hyper: Tensors) -> Any:
@@ -93,19 +106,15 @@ def _stages(moves: tuple[Move, ...], objective: Objective, params: Tensor, hyper
         image, mixed = linear.both(vector)
         return [image, *mixed]
 
-    def damped(move: Move, damping: float, *given: Any) -> Sequence[Any]:
-        return move.function(lambda v: linear.product(v).add(v, alpha=damping), *given)
+    def later(move: Move) -> Later:
+        tensors = [*[params] * move.vectors, *(hyper if move.with_hyper else ())]
+        return Later(
+            lambda damping, *given: move.function(_Recorded(linear, damping), *given),
+            [0.5, *tensors, *[0.5] * move.numbers],
+        )
 
-    return [
-        *linear.first,
-        Later(lambda vector: [linear.product(vector)], [params]),
-        Later(both, [params]),
-        Later(linear.mixed, [params]),
-        *(
-            Later(partial(damped, m), [0.5, *[params] * m.vectors, *[0.5] * m.numbers])
-            for m in moves
-        ),
-    ]
+    functions = (lambda vector: [linear.product(vector)], both, linear.mixed)
+    return [*linear.first, *(Later(each, [params]) for each in functions), *map(later, moves)]
 
 
 def plus_decay(image: Tensor | None, vector: Tensor, decay: float, used: Tensor | None) -> Tensor:

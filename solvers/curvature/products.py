@@ -67,10 +67,11 @@ class Curvature:
     def advance(self, move: Move, *given: Tensor | float) -> Sequence[Any]:
         """`move.function` on this curvature, in one compiled call if there is one."""
         compiled = self._linear.moves.get(move)
-        if compiled is None or not self.products:  # the first product also measures the gain
+        measures_gain = not (self.products or move.with_hyper)
+        if compiled is None or measures_gain:
             return move.function(self, *given)
         self.products += move.products
-        return [part if part.ndim else part.item() for part in compiled(self.damping, *given)]
+        return compiled(self.damping, *given)
 
     def restrict(self, vector: Tensor) -> Tensor:
         """Zero the entries of params that the inner level does not use, and so never moves."""

@@ -87,9 +87,9 @@ class Krylov:
             self.basis[self.size] = vector / remainder
 
 
-def checked_norm(product: Tensor) -> float:
+def checked_norm(product: Tensor, squared: float | None = None) -> float:
     return require_finite(
-        norm(product),
+        norm(product, squared),
         "A Hessian-vector product",
         "Look in the inner loss for a root, norm or power at zero, where it has no curvature.",
     )

@@ -75,7 +75,7 @@ class _AttentionGradients(torch.autograd.Function):
         seeing = sees.expand(*shape[:3], 1)
         tensors = (*inputs, *moves, bias.where(sees, 0).expand(shape), seeing)
         count = max(_ENTRIES // (shape[1] * shape[2] * shape[3]), 1)
-        derive = functools.partial(_along, scale, bool(sees.all()))
+        derive = functools.partial(_along, scale, mask is None)
         parts = map(derive, *(tensor.split(count) for tensor in tensors))
         return *map(torch.cat, zip(*parts, strict=True)), None, None
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.compiling.compiler import Compiler, Traced
+from solvers.compiling.compiler import Compiler, Traceable, Traced
 from solvers.derivatives import attention, kernels, second_order
 from solvers.derivatives.autodiff import grad, graph_nodes, vjp
 from solvers.errors import ProblemError, SecondDerivativeError
@@ -75,12 +75,9 @@ class Objective:
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
         """The gradient by params, with no graph."""
-        if self.compiler and (
-            found := self.compiled("gradient", Objective.gradient, params, hyper)
-        ):
-            vector, used, loss = found
-            if math.isfinite(loss := float(loss)):  # or else eager mode may name the cause
-                return Gradient(vector, used, loss)
+        found = self.compiler and self.compiled("gradient", Objective.gradient, params, hyper)
+        if found and math.isfinite(found[2]):  # or else eager mode may name the cause
+            return Gradient(*found)
         pieces = self.layout.leaves(params)
         output = self.function(pieces, hyper)
         gradients = grad(output, pieces) if self.kind == "loss" else output
@@ -135,6 +132,15 @@ class Objective:
         """`routine(self, params, hyper)` as machine code, or `None` if it must run eagerly."""
         traced = self.traced(params, hyper)
         return traced and self.run(traced, key, routine, params, hyper)
+
+    def is_settled_and_small(self) -> bool:
+        """Whether Python need not see it again, and a call costs more than its arithmetic."""
+        own = self.function
+        if not (
+            isinstance(own, Traceable) and own.is_settled and own.traced and not self.is_hooked
+        ):
+            return False
+        return sum(shape.numel() for shape, _, _ in own.traced.script.inputs) < 10**5
 
     def traced(self, params: Tensor, hyper: Tensors) -> Traced | None:
         if self.compiler is None:

@@ -57,16 +57,18 @@ class Settings(NamedTuple):
 class Step:
     """Its arguments are params and hyper, then the moments and the settings that may change."""
 
-    def __init__(self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings) -> None:
-        self._rule, self._plan, self._settings = rule, plan, settings
+    def __init__(
+        self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings, count: int
+    ) -> None:
+        """`count` steps are taken in a row, on the same batch and settings."""
+        self._rule, self._plan, self._settings, self._count = rule, plan, settings, count
         self._names = tuple(moments)
         self.arguments = *moments.values(), *settings.given
         groups = plan and (tuple(plan.groups), plan.tasks)
-        self.key: Hashable = rule, groups, self._names, settings.form
+        self.key: Hashable = rule, groups, self._names, settings.form, count
 
     def forward(self, objective: Objective, params: Tensor, hyper: Tensors, *given: Any) -> Any:
-        vector, used, loss = objective.gradient(params, hyper)
-        moved = self._update(params, vector, used, given)
+        moved, loss = self._take(objective.gradient, params, hyper, given)
         return loss, moved.gradient, tuple(moved.moments), moved.params, *moved.moments.values()
 
     def backward(
@@ -77,8 +79,7 @@ class Step:
         varies = self.varying()
         own = [g.detach().requires_grad_() if v else g for g, v in zip(given, varies, strict=False)]
         derivative = objective.differentiable_gradient if order == 2 else objective.gradient
-        vector, used, _ = derivative(params, hyper)
-        moved = self._update(params, vector, used, own)
+        moved, _ = self._take(derivative, params, hyper, own)
         outputs = [moved.params, *filter(carries_gradient, moved.moments.values())]
         leaves = [leaf for leaf, varies in zip(own, varies, strict=True) if varies]
         return vjp(outputs, [params, *hyper, *leaves], given[count:])
@@ -87,13 +88,21 @@ class Step:
         """Which arguments a gradient flows to."""
         return tuple(isinstance(a, Tensor) and a.requires_grad for a in self.arguments)
 
-    def _update(self, params: Tensor, gradient: Tensor, used: Any, given: Sequence[Any]) -> Update:
-        moments = dict(zip(self._names, given, strict=False))
+    def _take(
+        self, derivative: Any, params: Tensor, hyper: Tensors, given: Sequence[Any]
+    ) -> tuple[Update, float]:
+        """With the sum of the losses on the way."""
+        moments, total = dict(zip(self._names, given, strict=False)), 0.0
         values: Any = self._settings._replace(given=list(given[len(moments) :])).values()
-        if self._plan is None:
-            return update(self._rule, params, gradient, moments, values, used)
-        plan = replace(self._plan, settings=lambda hyper, step: values, varies=False)
-        return plan.update(self._rule, params, gradient, moments, used)
+        plan = self._plan and replace(self._plan, settings=lambda *_: values, varies=False)
+        for _ in range(self._count):
+            vector, used, loss = derivative(params, hyper)
+            if plan is None:
+                moved = update(self._rule, params, vector, moments, values, used)
+            else:
+                moved = plan.update(self._rule, params, vector, moments, used)
+            params, moments, total = moved.params, moved.moments, total + loss
+        return moved, total
 
 
 def compiled_step(
@@ -103,7 +112,7 @@ def compiled_step(
     if (traced := objective.traced(params, hyper)) is None:
         return None
     found = objective.run(traced, step.key, step.forward, params, hyper, *step.arguments)
-    if found is None or not math.isfinite(found[0].item()):
+    if found is None or not math.isfinite(found[0]):
         return None
     _, gradient, names, *state = found
     if order:

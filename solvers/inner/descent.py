@@ -28,6 +28,7 @@ MAX_STEPS = 2000
 SAMPLED_STEPS = 500
 """The budget on changing batches, whose noise rules out a tolerance."""
 
+_STRIDE = 8
 _REMEDY = "Lower the inner learning rate, and check the data and hyper."
 
 
@@ -63,6 +64,7 @@ class Descent:
         self.problem, self.optimizer = problem, optimizer
         self.objective: Objective | None = None
         self.budget = problem.steps or (SAMPLED_STEPS if problem.stochastic else MAX_STEPS)
+        self._drawn: Objective | None = None
         self._goal: float | None = None
         self._values = optimizer.values()
 
@@ -86,6 +88,22 @@ class Descent:
         else:
             gradient = objective.gradient(at.params, problem.hyper)
         return self.follow(at, gradient, order)
+
+    def advance(self, at: Iterate, order: int = 0, until: float = math.inf) -> Iterate:
+        """Draw and step. Compiled, a small problem on one batch may go several steps at once."""
+        last, objective = self._drawn, self.draw(at.params)
+        self._drawn, room = objective, min(until, self._steady_steps) - at.steps
+        is_alike = objective is last and room >= _STRIDE and objective.is_settled_and_small()
+        if is_alike and (moved := self._compiled(at, objective, order, _STRIDE)):
+            return moved
+        return self.step(at, objective, order)
+
+    @functools.cached_property
+    def _steady_steps(self) -> int:
+        """The steps to be taken, if they are many and all have the same settings."""
+        problem, steps = self.problem, self.problem.steps or 0
+        varies = problem.learning_rate or (problem.plan and problem.plan.varies)
+        return 0 if varies or steps < 4 * _STRIDE else steps
 
     def follow(
         self, at: Iterate, gradient: Gradient, order: int = 0, *, decayed: bool = False
@@ -116,7 +134,9 @@ class Descent:
     def _constant_settings(self) -> Settings:
         return Settings.of(dict(self._values))
 
-    def _compiled(self, at: Iterate, objective: Objective, order: int) -> Iterate | None:
+    def _compiled(
+        self, at: Iterate, objective: Objective, order: int, count: int = 1
+    ) -> Iterate | None:
         problem, plan, moments = self.problem, self.problem.plan, at.moments
         settings, ticked = self._constant_settings, {}
         if plan or problem.learning_rate:
@@ -129,9 +149,11 @@ class Descent:
         if plan and plan.varies:
             ticked = {"clock": torch.tensor(clock(moments) + 1)}
             moments = {name: moment for name, moment in moments.items() if name != "clock"}
-        step = Step(self.optimizer.rule, plan, moments, settings)
+        step = Step(self.optimizer.rule, plan, moments, settings, count)
         moved = compiled_step(step, objective, at.params, problem.hyper, order)
-        return moved and Iterate(moved.params, moved.moments | ticked, at.steps + 1, moved.gradient)
+        return moved and Iterate(
+            moved.params, moved.moments | ticked, at.steps + count, moved.gradient
+        )
 
     def finished(self, at: Iterate) -> bool:
         """Whether the budget is spent or, where none was set, the gradient has all but vanished."""
@@ -183,7 +205,7 @@ def _solve_by_descent(problem: InnerProblem, optimizer: FirstOrder) -> InnerSolu
     varies = problem.stochastic or problem.learning_rate or (problem.plan and problem.plan.varies)
     may_stall = problem.steps is None and not varies
     while not descent.finished(at):
-        before, at = at, descent.step(at, descent.draw(at.params))
+        before, at = at, descent.advance(at)
         if may_stall and at.params.equal(before.params):
             break
     return descent.solution(at)

@@ -20,15 +20,16 @@ from solvers.vectors import dot, norm
 
 def _add_terms(
     count: int, product: Callable[[Tensor], Tensor], x: Tensor, term: Tensor, step: float
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor, float]:
     """The term that is returned is not yet part of the sum."""
     for _ in range(count):
         x.add_(term, alpha=step)
         image = product(term)
         term.sub_(image, alpha=step)
-    return x, term, image
+    return x, term, image, dot(term, term)
 
 
+# A norm costs as much as the rest of a step, and makes a GPU wait, so most terms have none.
 _ONE, _FOUR = (Move(partial(_add_terms, n), vectors=2, numbers=1, products=n) for n in (1, 4))
 
 
@@ -58,11 +59,10 @@ class Neumann(IterativeSolver):
         smallest, previous, count = size, math.inf, 0
         while count < self.max_iter and tol < size <= allowed_growth * smallest:
             move = _FOUR if 4 <= count <= self.max_iter - 4 else _ONE
-            x, term, image = curvature.advance(move, x, term, step)
+            x, term, image, squared = curvature.advance(move, x, term, step)
             count += move.products
-            # A norm costs as much as the rest of a step, and makes a GPU wait.
             if count <= 4 or count % 4 == 0 or count == self.max_iter:
-                previous, size = size, checked_norm(term)
+                previous, size = size, checked_norm(term, squared)
                 smallest = min(smallest, size)
         if size <= allowed_growth * smallest:
             x.add_(term, alpha=step)

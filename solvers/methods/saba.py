@@ -17,7 +17,7 @@ from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
 from solvers.stochastic.pace import current_spectrum
 from solvers.stochastic.solver import StochasticSolver
-from solvers.stochastic.walk import Terms
+from solvers.stochastic.walk import Terms, Walk
 from solvers.vectors import Gradients, Layout, norm, require_finite
 
 
@@ -70,12 +70,12 @@ class Saba(StochasticSolver):
         direct = _pieces(corrected[size:], hyper, found.direct)
         return found._replace(cotangent=corrected[:size], direct=direct)
 
-    def estimator(
+    def stepper(
         self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
-    ) -> Callable[[Tensor], Terms]:
+    ) -> Callable[[Walk], None]:
         problem, params = solution.problem, solution.params
         if (data := problem.data) is None:
-            return super().estimator(solution, draw, memory)
+            return super().stepper(solution, draw, memory)
         shares = _shares(problem)
         table, hyper = _Table(memory, "curvature", shares), Layout(problem.hyper)
 
@@ -90,7 +90,7 @@ class Saba(StochasticSolver):
                 product, _pieces(mixed, hyper, own.mixed), gradient, gain, warning=own.warning
             )
 
-        return estimate
+        return lambda walk: walk.take(estimate(walk.v))
 
 
 class _Table:

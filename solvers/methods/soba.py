@@ -17,7 +17,7 @@ from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.registry import register_solver
 from solvers.stochastic.pace import current_spectrum
 from solvers.stochastic.solver import StochasticSolver
-from solvers.stochastic.walk import Terms, Walk
+from solvers.stochastic.walk import Walk
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +63,7 @@ class Soba(StochasticSolver):
                 at = descent.follow(at, curvature.first_derivative, decayed=True)
             else:  # which may clip the gradient before any decay joins it
                 at = descent.step(at, batch)
-            walk.take(Terms.of(curvature, walk.v))
+            walk.visit(curvature)
         return _Walked(**vars(descent.solution(at)), batches=batches, walk=walk)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:

@@ -102,7 +102,7 @@ class Unrolled(Solver):
         if self.truncate:
             last = (problem.steps or math.inf) - self.truncate
             while at.steps < last and not descent.finished(at):
-                at = descent.step(at, descent.draw(at.params))
+                at = descent.advance(at, until=last)
                 problem.progress("training", at.steps, descent.budget)
             # Where a tolerance ended those steps, the differentiated ones come on top.
             steps = problem.steps or at.steps + self.truncate
@@ -114,7 +114,7 @@ class Unrolled(Solver):
             return _Unroll(**vars(solved), differentiated=replay.steps, replay=replay)
         at = start = at.as_leaves()._replace(gradient=None)
         while not descent.finished(at):
-            at = descent.step(at, descent.draw(at.params), self._order)
+            at = descent.advance(at, self._order)
             problem.progress("training", at.steps, descent.budget)
         solved, span = descent.solution(at), range(start.steps, at.steps)
         return _Unroll(**vars(solved), differentiated=span, graph=(start, at))

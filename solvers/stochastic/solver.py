@@ -9,6 +9,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor
 
 from solvers.base import Memory, Pullback
+from solvers.curvature.hessian import Move
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import Spectrum, checked_norm
 from solvers.implicit import SecondOrder
@@ -19,7 +20,7 @@ from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import resolve_solver
 from solvers.report import Status
 from solvers.stochastic.pace import Sizes, current_spectrum, end_outer_step
-from solvers.stochastic.walk import Terms, Walk
+from solvers.stochastic.walk import VISIT, Walk
 from solvers.vectors import default_tolerance, scaled
 
 LONE_PASSES, LONE_BATCHES = 20, 500
@@ -28,6 +29,7 @@ LONE_PASSES, LONE_BATCHES = 20, 500
 
 class StochasticSolver(SecondOrder):
     needs_symmetry: ClassVar[bool] = True
+    moves: ClassVar[tuple[Move, ...]] = (VISIT,)
     is_noiseless: ClassVar[bool] = False
     """Whether its estimates become exact as the iterates settle."""
 
@@ -51,10 +53,11 @@ class StochasticSolver(SecondOrder):
             return lambda: only
         return lambda: self.on_fresh_batch(problem, params)
 
-    def estimator(
+    def stepper(
         self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
-    ) -> Callable[[Tensor], Terms]:
-        return lambda v: Terms.of(draw(), v)
+    ) -> Callable[[Walk], None]:
+        """Takes one step on v."""
+        return lambda walk: walk.visit(draw())
 
     def on_fresh_batch(self, problem: InnerProblem, params: Tensor) -> Curvature:
         batch = (problem.data.fresh if problem.data else problem.next_objective)(params)
@@ -83,9 +86,9 @@ class StochasticSolver(SecondOrder):
             return self._without_noise(solution, cotangent, memory)
         draw = self.curvatures(solution)
         walk = self.start_walk(problem, cotangent, current_spectrum(memory, draw), memory)
-        estimate, budget = self.estimator(solution, draw, memory), self.budget(problem)
+        step, budget = self.stepper(solution, draw, memory), self.budget(problem)
         while walk.count < budget and not walk.diverged:
-            walk.take(estimate(walk.v))
+            step(walk)
         return self.end_walk(problem, walk, memory)
 
     def budget(self, problem: InnerProblem) -> int:
@@ -100,6 +103,7 @@ class StochasticSolver(SecondOrder):
         return Walk(
             memory["v"] if "v" in memory else torch.zeros_like(target),
             target,
+            problem.hyper,
             spectrum,
             damping=spectrum.damping if self.damping == "auto" else self.damping,
             step_for=lambda radius: self.step or self.stable_step(problem, radius),

@@ -3,9 +3,10 @@
 A large tensor comes fresh from the kernel each time, and pays for its page faults again.
 """
 
-import contextlib
+import ctypes
 from collections import defaultdict
 from collections.abc import Container
+from typing import Any
 
 import torch
 
@@ -14,8 +15,10 @@ from solvers.compiling.native.steps import Buffer, Step, accesses
 _SPARE_BLOCKS = 2
 
 
-def place(stages: list[list[Step]], outside: Container[Buffer]) -> tuple[dict[Buffer, int], int]:
-    """Each temporary's offset in bytes, and the size of the block."""
+def place(
+    stages: list[list[Step]], outside: Container[Buffer], numbers: list[Buffer]
+) -> tuple[dict[Buffer, int], int]:
+    """Each temporary's offset in bytes, and the size of the block. `numbers` lead it, in order."""
     steps = [
         (stage, [access.buffer for access in accesses(step) if access.buffer not in outside])
         for stage, own in enumerate(stages)
@@ -23,9 +26,10 @@ def place(stages: list[list[Step]], outside: Container[Buffer]) -> tuple[dict[Bu
     ]
     last_use = {buffer: at for at, (_, buffers) in enumerate(steps) for buffer in buffers}
     lasting = {buffer for stage, buffers in steps for buffer in buffers if buffer.stage != stage}
-    offsets: dict[Buffer, int] = {}
+    lasting.update(numbers)
+    offsets = {buffer: 8 * at for at, buffer in enumerate(numbers)}
     free: defaultdict[int, list[int]] = defaultdict(list)
-    end = 0
+    end = (len(numbers) // 8 + 1) * 64
     for at, (_, buffers) in enumerate(steps):
         for buffer in buffers:
             if buffer not in offsets:
@@ -47,17 +51,20 @@ class Block:
     def __init__(self, size: int) -> None:
         self.size, self.bytes = size, torch.empty(size, dtype=torch.uint8, device="cpu")
         self.address = self.bytes.data_ptr()
+        self.views: dict[Any, torch.Tensor] = {}
+        self.numbers = (ctypes.c_double * (size // 8)).from_address(self.address)
 
 
 _spare: list[Block] = []
 
 
 def borrow(size: int) -> Block:
-    with contextlib.suppress(IndexError):
+    try:
         while (block := _spare.pop()).size < size:
             pass
-        return block
-    return Block(size)
+    except IndexError:
+        return Block(size)
+    return block
 
 
 def give_back(block: Block) -> None:

@@ -29,17 +29,23 @@ Product *product_float, *product_double;
 class _Stage:
     """Its C functions get a table of slots: its arguments, its outputs, and any constants."""
 
-    def __init__(self, stage: graph.Stage, constants: list[Tensor]) -> None:
-        self.specs = [None if a.is_number else (a.shape, a.dtype) for a in stage.arguments]
+    def __init__(self, stage: graph.Stage, constants: list[Tensor], first_number: int) -> None:
+        self.tensors = [
+            (at, (a.shape, a.dtype)) for at, a in enumerate(stage.arguments) if not a.is_number
+        ]
         self.constants = constants
         self.results = [None if isinstance(o, View) else o for o in stage.outputs]
-        self.places = [at for at, o in enumerate(stage.outputs) if isinstance(o, View)]
         self.later = [at for at, o in enumerate(stage.outputs) if isinstance(o, Later)]
-        views: list[View] = [stage.outputs[at] for at in self.places]
+        self.numbers = list(enumerate(stage.numbers, first_number))
         # `empty_like` is the quickest way to a new tensor, and a model needs no memory of its own.
-        self.models = [_model(view.shape, view.value.dtype) for view in views]
-        kinds = "".join("P" if spec else "d" for spec in self.specs)
-        self.pack = struct.Struct(kinds + "P" * (len(views) + len(constants))).pack
+        self.models = [
+            (at, torch.empty((), dtype=view.value.dtype, device="cpu").expand(view.shape))
+            for at, view in enumerate(stage.outputs)
+            if isinstance(view, View) and at not in stage.numbers
+        ]
+        kinds = "".join("d" if argument.is_number else "P" for argument in stage.arguments)
+        self.pack = struct.Struct(kinds + "P" * (len(self.models) + len(constants))).pack
+        self.addresses = [constant.data_ptr() for constant in constants]
         self.actions: list[Any] = []
 
 
@@ -49,13 +55,15 @@ class Program:
         constants = [value for value in steps.given if isinstance(value, graph.Constant)]
         self.slots: dict[Buffer, tuple[int, bool]] = {}
         self.stages = []
+        numbers: list[Buffer] = []
         for index, stage in enumerate(traced.stages):
-            own = [] if index else constants
-            self.stages.append(_Stage(stage, [constant.tensor for constant in own]))
+            own, outputs = [] if index else constants, steps.outputs[index]
+            self.stages.append(_Stage(stage, [constant.tensor for constant in own], len(numbers)))
+            numbers += [outputs.pop(at) for at in stage.numbers]
             given = [(steps.given.get(a), a.is_number) for a in stage.arguments]
-            given += [(b, False) for b in (*steps.outputs[index], *map(steps.given.get, own))]
+            given += [(b, False) for b in (*outputs.values(), *map(steps.given.get, own))]
             self.slots |= {b: (at, is_number) for at, (b, is_number) in enumerate(given) if b}
-        self.offsets, self.size = memory.place(steps.by_stage, self.slots)
+        self.offsets, self.size = memory.place(steps.by_stage, self.slots, numbers)
         self._threads, self._functions = threads, dict[str, str]()
         self._products: set[str] = set()
 
@@ -77,7 +85,7 @@ class Program:
 
     def __call__(self, *arguments: Tensor | float) -> list[Any]:
         """The routine's results, with a function in the place of each `Later`."""
-        run = _Run(self)
+        run = _Run(self, memory.borrow(self.size))
         results = run.stage(0, *arguments)
         for index, at in enumerate(self.stages[0].later, 1):
             results[at] = functools.partial(run.stage, index)
@@ -125,38 +133,39 @@ class Program:
 class _Run:
     """What the first stage leaves for the later ones, for as long as any of them may be called."""
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._block = program, memory.borrow(program.size)
-        self._first: list[Any] = []
-        self._table = b""
+    __slots__ = "_block", "_first", "_program", "_table"
+
+    def __init__(self, program: Program, block: memory.Block) -> None:
+        self._program, self._block = program, block
 
     def __del__(self, give_back: Any = memory.give_back) -> None:
-        if hasattr(self, "_block"):
-            give_back(self._block)
+        give_back(self._block)
 
     def stage(self, index: int, *arguments: Any) -> list[Any]:
-        stage = self._program.stages[index]
-        held: list[Any] = []
-        slots = []
-        for given, spec in zip(arguments, stage.specs, strict=True):
+        stage, block = self._program.stages[index], self._block
+        held, slots, results = list(arguments), list(arguments), stage.results.copy()
+        for at, form in stage.tensors:
+            given = held[at]
             # Machine code checks nothing. The first stage's arguments chose the program.
-            if spec and index and not (spec == (given.shape, given.dtype) and given.is_cpu):
-                given = given.to("cpu", spec[1]).reshape(spec[0])
-            held.append(given := given.contiguous() if spec else given)
-            slots.append(given.data_ptr() if spec else given)
-        made = [torch.empty_like(model, memory_format=_CONTIGUOUS) for model in stage.models]
-        table = stage.pack(*slots, *map(_address_of, made), *map(_address_of, stage.constants))
-        held += made
+            if index and not (form == (given.shape, given.dtype) and given.is_cpu):
+                given = held[at] = given.to("cpu", form[1]).reshape(form[0])
+            if not given.is_contiguous():
+                given = held[at] = given.contiguous()
+            slots[at] = given.data_ptr()
+        for at, model in stage.models:
+            results[at] = made = torch.empty_like(model)
+            held.append(made)
+            slots.append(made.data_ptr())
+        table = stage.pack(*slots, *stage.addresses)
         if not index:
             self._first, self._table = held + stage.constants, table
         for action in stage.actions:
             if type(action) is Delegate:
                 self._delegate(action, held)
             else:
-                action(self._block.address, self._table, table)
-        results = stage.results.copy()
-        for at, tensor in zip(stage.places, made, strict=True):
-            results[at] = tensor
+                action(block.address, self._table, table)
+        for place, at in stage.numbers:
+            results[at] = block.numbers[place]
         return results
 
     def _delegate(self, step: Delegate, own: list[Any]) -> None:
@@ -176,20 +185,15 @@ class _Run:
 
     def _tensor(self, access: Access, shape: graph.Shape, own: list[Any]) -> Tensor:
         buffer, program = access.buffer, self._program
-        if buffer in program.offsets:
-            base = self._block.bytes.view(buffer.dtype)
-            start = program.offsets[buffer] // buffer.dtype.itemsize
-        else:
+        if buffer in program.slots:
             base = (own if buffer.stage else self._first)[program.slots[buffer][0]].detach()
-            start = int(base.storage_offset())
-        return base.as_strided(shape, access.strides, start + access.offset)
-
-
-_CONTIGUOUS, _address_of = torch.contiguous_format, Tensor.data_ptr
-
-
-def _model(shape: graph.Shape, dtype: torch.dtype) -> Tensor:
-    return torch.empty((), dtype=dtype, device="cpu").expand(shape)
+            return base.as_strided(shape, access.strides, base.storage_offset() + access.offset)
+        views = self._block.views
+        if (view := views.get((access, shape))) is None:
+            start = program.offsets[buffer] // buffer.dtype.itemsize + access.offset
+            base = self._block.bytes.view(buffer.dtype)
+            view = views[access, shape] = base.as_strided(shape, access.strides, start)
+        return view
 
 
 @functools.cache

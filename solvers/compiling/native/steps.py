@@ -89,27 +89,27 @@ def leading_order(shape: Shape, expression: Expression) -> Shape | None:
 class Steps:
     def __init__(self, traced: Graph) -> None:
         self.by_stage: list[list[Step]] = [[] for _ in traced.stages]
-        self.outputs: list[list[Buffer]] = [[] for _ in traced.stages]
+        self.outputs: list[dict[int, Buffer]] = [{} for _ in traced.stages]
         self.given: dict[Value, Buffer] = {}
         """Arguments and constants."""
         self._expressions: dict[Value, Expression] = {}
         self._stored: dict[Value, Access] = {}
         self._as_in_torch: dict[Value, Buffer] = {}
         wanted = [
-            (index, view, Buffer(view.value.dtype, math.prod(view.shape), index))
+            (index, at, view, Buffer(view.value.dtype, math.prod(view.shape), index))
             for index, stage in enumerate(traced.stages)
-            for view in stage.outputs
+            for at, view in enumerate(stage.outputs)
             if isinstance(view, View)
         ]
         self._homes = {
-            view.value: buffer for stage, view, buffer in wanted if _can_hold(view, stage)
+            view.value: buffer for stage, _, view, buffer in wanted if _can_hold(view, stage)
         }
-        self._reads = _reads(traced.values, [view for _, view, _ in wanted])
+        self._reads = _reads(traced.values, [view for _, _, view, _ in wanted])
         for value in traced.values:
             if value in self._reads:
                 self._lower(value)
-        for stage, view, buffer in wanted:
-            self.outputs[stage].append(buffer)
+        for stage, at, view, buffer in wanted:
+            self.outputs[stage][at] = buffer
             if self._homes.get(view.value) is buffer:
                 self._store(view.value)
             elif buffer.size:

@@ -29,6 +29,7 @@ _FILLS: dict[Any, int | None] = {
     **dict.fromkeys([aten.full, aten.full_like, aten.new_full, aten.scalar_tensor], None),
 }
 """`None` where the last argument is the value."""
+_ARITHMETIC = {Tensor.add, Tensor.sub, Tensor.mul, Tensor.div}
 _PLACEMENT = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
 
 
@@ -81,12 +82,24 @@ class _Numbers(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})
         if func is Tensor.item:
-            return args[0].detach().reshape(()).double()
+            return _as_number(args[0].detach().reshape(()).double())
         if func is Tensor.__bool__ and any(args[0] is number for number in self._nonzero):
             return True
         if isinstance(kwargs.get("alpha"), Tensor) and len(args) == 2:
             args = args[0], args[1] * kwargs.pop("alpha")
-        return (operations.one_hot if func is F.one_hot else func)(*args, **kwargs)
+        result = (operations.one_hot if func is F.one_hot else func)(*args, **kwargs)
+        is_arithmetic = func in _ARITHMETIC and all(map(is_number, _tensors(args)))
+        return _as_number(result) if is_arithmetic else result
+
+
+def is_number(tensor: Tensor) -> bool:
+    """Whether it stands for what is a float in eager mode, and so is to be returned as one."""
+    return "is_number" in vars(tensor)
+
+
+def _as_number(tensor: Tensor) -> Tensor:
+    vars(tensor)["is_number"] = True
+    return tensor
 
 
 class _Recorder(TorchDispatchMode):
@@ -106,9 +119,8 @@ class _Recorder(TorchDispatchMode):
         if isinstance(given, Tensor):
             tensor = separate(given.detach())
         else:
-            tensor = torch.tensor(given, dtype=torch.float64, device="cpu")
-        is_number, stage = not isinstance(given, Tensor), len(self.stages)
-        value = graph.Argument(*_form(tensor), stage=stage, is_number=is_number)
+            tensor = _as_number(torch.tensor(given, dtype=torch.float64, device="cpu"))
+        value = graph.Argument(*_form(tensor), stage=len(self.stages), is_number=is_number(tensor))
         self.values.append(value)
         self._arguments.append(value)
         self._contents[_storage(tensor)] = value
@@ -117,7 +129,8 @@ class _Recorder(TorchDispatchMode):
     def end_stage(self, results: Sequence[Any]) -> None:
         kept = (Later(list, ()) if isinstance(r, Later) else r for r in results)
         outputs = [self._view(r) if isinstance(r, Tensor) else r for r in kept]
-        self.stages.append(Stage(self._arguments, outputs))
+        numbers = [at for at, r in enumerate(results) if isinstance(r, Tensor) and is_number(r)]
+        self.stages.append(Stage(self._arguments, outputs, numbers))
         self._arguments = []
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

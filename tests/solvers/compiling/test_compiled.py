@@ -157,6 +157,25 @@ def test_a_promise_is_not_trusted_by_a_loss_that_reads_values_draws_or_updates_b
     torch.testing.assert_close(found.params.state_dict(), expected.params.state_dict())
 
 
+def test_a_second_call_under_a_promise_shuffles_as_the_first_did():
+    base = regression()
+    loaders = {
+        name: torch.utils.data.DataLoader(getattr(base, name), batch_size=None, shuffle=True)
+        for name in ("inner_data", "outer_data")
+    }
+    problem = replace(base, inner_steps=11, **loaders)
+    first, second = (assert_same_as_eager(problem, "unrolled", "static") for _ in range(2))
+    assert torch.equal(first.grad, second.grad)
+
+
+@pytest.mark.parametrize(("mode", "settings"), [("static", {}), (True, {"truncate": 20})])
+def test_many_steps_on_one_batch_go_in_strides_and_end_where_eager_ones_do(mode, settings):
+    problem = quadratic(inner_optimizer={"name": "adam", "lr": 0.05}, inner_steps=43)
+    assert assert_same_as_eager(problem, "unrolled", mode, **settings).report.inner_steps == 43
+    ((_, programs),) = (pair for pair in compiler._programs.values() if len(pair[1]) > 1)
+    assert "8), " in repr(list(programs))
+
+
 def test_a_recipe_with_groups_a_schedule_clipping_and_a_steered_rate():
     params = [nn.Parameter(randn(3, seed=seed)) for seed in range(3)]
     optimizer = torch.optim.AdamW([{"params": params[:1], "lr": 0.2}, {"params": params[1:2]}], 0.1)
