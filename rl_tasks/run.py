@@ -90,7 +90,7 @@ class Run:
         to suit another.
         """
         reward, task = self.reward, self._learned.task
-        inner = self.policy.prepare(task.make_env() if env is None else env)
+        inner = task.make_env() if env is None else env
         if isinstance(inner, VectorEnv):
-            return VectorPaysLearnedReward(inner, reward, Scorer(task))
-        return PaysLearnedReward(inner, reward, Scorer(task))
+            return VectorPaysLearnedReward(self.policy.prepare(inner), reward, Scorer(task))
+        return PaysLearnedReward(inner, reward, Scorer(task), self.policy)

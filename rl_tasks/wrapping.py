@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorWrapper
 from gymnasium.vector.utils import iterate
 
-from rl_tasks.courses.base import Reward
+from rl_tasks.courses.base import Policy, Reward
 from rl_tasks.experience.lanes import kept
 from rl_tasks.experience.rollouts import Scorer
 from rl_tasks.experience.vector_lanes import autoreset_mode, ending, sights_of
@@ -16,8 +16,12 @@ from rl_tasks.task import Env
 
 
 class PaysLearnedReward(gymnasium.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    def __init__(self, env: Env, reward: Reward, score: Scorer) -> None:
-        RecordConstructorArgs.__init__(self, reward=reward, score=score, _disable_deepcopy=True)
+    def __init__(self, env: Env, reward: Reward, score: Scorer, policy: Policy) -> None:
+        """It fixes the policy's statistics itself, so that a copy from its spec has them too."""
+        RecordConstructorArgs.__init__(
+            self, reward=reward, score=score, policy=policy, _disable_deepcopy=True
+        )
+        policy.prepare(env)
         super().__init__(env)
         self._reward, self._score = reward, score
 

@@ -46,7 +46,10 @@ class Collector:
     def env(self) -> Env:
         if self._env is None:
             self._env = self.task.make_env()
-            statistics.write(self._env, self._statistics, frozen=self._frozen)
+            if self._frozen:
+                self._give_back = statistics.lend(self._env, self._statistics)
+            else:
+                statistics.write(self._env, self._statistics)
         return self._env
 
     @property
@@ -62,6 +65,9 @@ class Collector:
     def close(self) -> None:
         if (env := self._env) is not None:
             self._statistics, self._env = self.statistics, None
+            if self._frozen:
+                self._give_back()
+                del self._give_back
             env.close()
 
     def apart(self) -> "Collector":

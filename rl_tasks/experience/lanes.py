@@ -5,7 +5,7 @@ those, so they can be closed at any time, and opened again by playing them back.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
@@ -83,6 +83,7 @@ class Copies(Lanes):
         self.task, self.actions, self.size, self._frozen = task, actions, size, frozen is not None
         self._statistics = [frozen or {}] * size
         self._envs: list[Env] = []
+        self._loans: list[Callable[[], None]] = []
         self.forget()
 
     def open(self) -> dict[int, Any] | None:
@@ -95,6 +96,8 @@ class Copies(Lanes):
                 driver._let_go()
             self._drivers[id(env.unwrapped)] = self
             self._envs.append(env)
+            if self._frozen:
+                self._loans.append(statistics.lend(env, self._statistics[0]))
         self._restore_statistics()
         reached = {lane: self._play_back(lane) for lane in self._seeds}
         self._restore_statistics()
@@ -143,6 +146,8 @@ class Copies(Lanes):
         if len(self._envs) == self.size:
             self._statistics = [statistics.read(env) for env in self._envs]
         envs, self._envs = self._envs, []
+        while self._loans:
+            self._loans.pop()()
         for env in envs:
             self._drivers.pop(id(env.unwrapped), None)
         return envs

@@ -1,6 +1,6 @@
 """The running statistics of Gymnasium's normalising wrappers, which no reset clears."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ Statistics = dict[str, Any]
 """By the wrapper's depth and the attribute's name, as plain data."""
 
 _MOMENTS = ("obs_rms", "return_rms")
+_UPDATES = "update_running_mean"
 _NAMES = (*_MOMENTS, "discounted_reward", "accumulated_reward")
 
 
@@ -37,6 +38,19 @@ def write(env: AnyEnv, statistics: Statistics, *, frozen: bool = False) -> None:
             vector.set_attr(name, [_restored(value) for value in statistics[name]])
             if frozen:
                 vector.set_attr("update_running_mean", False)
+
+
+def lend(env: AnyEnv, statistics: Statistics) -> Callable[[], None]:
+    """Fix them until the result is called: a task's function may give training the same object."""
+    before = [(layer, name, getattr(layer, name)) for _, layer, name in _holders(env)]
+    before += [(layer, _UPDATES, getattr(layer, _UPDATES, True)) for layer, _, _ in before]
+    write(env, statistics, frozen=True)
+
+    def give_back() -> None:
+        for layer, name, value in before:
+            setattr(layer, name, value)
+
+    return give_back
 
 
 def share(envs: Sequence[AnyEnv]) -> None:

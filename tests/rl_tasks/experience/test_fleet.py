@@ -190,9 +190,25 @@ def test_what_a_run_gives_back_sees_the_statistics_that_training_saw(learner):
     resumed.load_state_dict(through_a_file(paused.state_dict()))
     run = finish(resumed)
     assert run.history == finish(new()).history
-    for env in (run.wrap(), run.wrap(task.make_env()), run.policy.prepare(task.make_env())):
+    wrapped = run.wrap(), run.wrap().spec.make(), run.wrap(task.make_env())
+    for env in (*wrapped, run.policy.prepare(task.make_env())):
         env.reset(seed=0)
         assert env.get_wrapper_attr("obs_rms").count == pytest.approx(run.env_steps + 44, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["ppo-primary", "reinforce-primary"])
+def test_evaluating_leaves_the_statistics_of_a_shared_environment_alone(method):
+    def count(evaluates):
+        env = NormalizeObservation(pole())
+        training = Training(Task(lambda: env), method, steps=600)
+        training.advance()
+        assert not training.done
+        if evaluates:
+            training.result().evaluate(1)
+        finish(training)
+        return env.obs_rms.count
+
+    assert count(True) == count(False) > 600
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
