@@ -20,6 +20,7 @@ ALWAYS_COMPARED = 10**6
 MOST_COMPARED = 10**8
 """Above this, a copy in float64 might not fit in memory."""
 
+_LEVELS = ("inner", "outer")
 _log = logging.getLogger(__name__)
 
 
@@ -44,7 +45,7 @@ class Examination(contextlib.ExitStack):
         """`calls` has one for each level that is to be examined, by its name."""
         super().__init__()
         self._inner, self._outer, self._calls = inner, outer, calls
-        self._traits = frozenset((name, t) for name, call in calls.items() for t in call.traits)
+        self._traits = tuple(calls[n].traits if n in calls else frozenset() for n in _LEVELS)
         self._probes: dict[str, Probe] = {}
 
     def findings(self, reliance: Reliance) -> list[tuple[str, str]]:
@@ -195,9 +196,10 @@ class Examination(contextlib.ExitStack):
 
     def _once(self, key: str, test: Callable[[], str]) -> str:
         """A call that does nothing but what a sound one did is taken to be sound."""
-        earlier: dict[Traits, str] = self._inner.verdicts().setdefault(key, {})
+        earlier: dict[tuple[Traits, ...], str] = self._inner.verdicts().setdefault(key, {})
         if self._traits not in earlier:
-            if any(self._traits <= traits and not said for traits, said in earlier.items()):
+            sound = (traits for traits, said in earlier.items() if not said)
+            if any(all(map(frozenset.issubset, self._traits, traits)) for traits in sound):
                 return ""
             try:
                 earlier[self._traits] = test()

@@ -322,20 +322,21 @@ def test_one_message_names_the_cause(pattern, tasks, dtype):
     assert_says(pattern, said(LOUD[pattern].problem(tasks, dtype)))
 
 
-def with_original(case, use):
-    problem = case.problem()
+def with_original(case, use, tasks=None):
+    problem = case.problem(tasks)
     return replace(
         problem, inner=lambda model, h, x: problem.inner(model, h, x) + use(problem.params, x)
     )
 
 
+@pytest.mark.parametrize("tasks", [None, 3])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_the_guards_hold_under_every_solver(solver):
-    decayed = with_original(Case(around), lambda original, x: original[0].weight.square().sum())
+def test_the_guards_hold_under_every_solver(solver, tasks):
+    decayed = with_original(Case(around), lambda model, x: model[0].weight.square().sum(), tasks)
     for word, problem in {
         "original params.0.weight": decayed,
-        "the backward of Custom": Case(reversal).problem(),
-        "depends on a buffer": Case(spectral).problem(),
+        "the backward of Custom": Case(reversal).problem(tasks),
+        "depends on a buffer": Case(spectral).problem(tasks),
     }.items():
         assert any(word in message for message in said(problem, budgeted(solver))), word
 
@@ -541,6 +542,21 @@ def test_the_guards_run_once_also_when_the_problem_is_rebuilt(monkeypatch):
     step = bilevel.hypergradient(case.problem(), "unrolled")
     bilevel.hypergradient(replace(case.problem(), params=step.params), "unrolled")
     assert len(made) == 2
+
+
+def test_a_loop_of_like_problems_hides_no_fault():
+    def anchored_to(other):
+        problem = Case(around).problem()
+        anchor = other or problem.params
+        return replace(problem, inner=lambda m, h, x: problem.inner(m, h, x) * error(anchor, x))
+
+    faulty = Case(reversal).problem()
+    for _ in range(5):
+        assert said(anchored_to(Case(around).model())) == []
+        said(faulty, "finite_difference")
+    assert_says("uses the original", said(anchored_to(None)))
+    for _ in range(2):
+        assert_says("inner loss differs.*Custom", said(faulty))
 
 
 def test_a_problem_that_differs_in_one_number_is_examined_anew():

@@ -249,8 +249,9 @@ class Case:
         return (ahead - behind) / (2 * step * len(tasks))
 
 
-def verdict(seed):
+def verdict(seed, patience=1):
     case = Case(seed)
+    case.steps *= patience
     described = {name: value for name, value in vars(case).items() if name != "anchors"}
     with warnings.catch_warnings(action="ignore"):
         warnings.simplefilter("error", bilevel.BilevelWarning)
@@ -260,8 +261,8 @@ def verdict(seed):
             if case.may_be_loud:
                 return "loud"
             raise AssertionError((message, described)) from message
-        if case.is_implicit and found.report.inner_grad_norm > 1e-4:
-            return "not converged"
+        if case.is_implicit and found.report.inner_grad_norm > 1e-6:
+            return verdict(seed, 4) if patience == 1 else "not converged"
         direction, tolerance = vector(0.6, 0.8), 1e-4 if case.is_implicit else 1e-6
         errors = []
         for step in (1e-5, 1e-7):  # the second, should the first cross a kink
