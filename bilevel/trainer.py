@@ -158,8 +158,18 @@ class Trainer:
         """Continue from `state_dict()` of a trainer that was built in the same way."""
         with autograd_on():
             snapshot = Snapshot.from_dict(saved, self._binding.hyper.names, like=self._state)
-        self._random.load_state_dict(snapshot.random)
-        self._binding.data.load_state_dict(snapshot.data)
+        random, positions = RandomStream(None), self._binding.data.state_dict()
+        try:
+            random.load_state_dict(snapshot.random)
+            with random.active():  # which refuses a state that is no generator's
+                self._binding.data.load_state_dict(snapshot.data)
+        except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+            self._binding.data.load_state_dict(positions)
+            raise ConfigError(
+                f"The saved state does not fit this problem's data or generators ({error!r}). "
+                "Build the trainer as it was built when the state was saved."
+            ) from error
+        self._random = random
         self._state, self._outer_moments = snapshot.state, snapshot.outer_moments
         self.history, self._warned, self.stop_requested = snapshot.history, snapshot.warned, False
 

@@ -61,8 +61,8 @@ class RandomStream:
     def active(self) -> Iterator[None]:
         """Stand in for the global generators. The stream moves on only if the block succeeds."""
         outside = _capture()
-        _restore(self._state)
         try:
+            _restore(self._state)
             yield
             self._state = _capture()
         finally:

@@ -1,5 +1,6 @@
 """A `Problem` from a config, optimised one outer step at a time."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterator
@@ -43,7 +44,7 @@ class ProblemJob(Job):
     undoes_failed_work = True
 
     def __init__(self, config: Config) -> None:
-        self.problem = build_problem(config)
+        self.problem, self._has_warned = build_problem(config), False
         self.trainer = Trainer(
             self.problem,
             config.solver,
@@ -58,7 +59,10 @@ class ProblemJob(Job):
         return len(self.trainer.history)
 
     def advance(self) -> list[Row]:
-        record = self.trainer.step()
+        with warnings.catch_warnings() if self._has_warned else contextlib.nullcontext():
+            if self._has_warned:
+                warnings.filterwarnings("ignore", r"\w+ is a generator")
+            record, self._has_warned = self.trainer.step(), False
         report = record.report
         # No timings, so that equal runs write equal files.
         row = {
@@ -83,6 +87,7 @@ class ProblemJob(Job):
         self.trainer.load_state_dict(state)
         for name in ("inner_data", "outer_data", "curvature_data"):
             if self.trainer.history and isinstance(getattr(self.problem, name), Iterator):
+                self._has_warned = True  # so the trainer need not
                 warnings.warn(
                     f"{name} is a generator, so it starts again from its first batch. "
                     "A list or a DataLoader resumes where it stopped.",

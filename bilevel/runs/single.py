@@ -34,9 +34,11 @@ def run_single(
         job = kind(config)  # first, so that a broken problem leaves no folder behind
         held.callback(job.close)
         leader = ranks.rank() == 0
-        if leader:
-            held.enter_context(claim(folder, config, resume))
-        run = _Run(job, config, folder if leader else None)
+        with ExitStack() as on_failure:  # as when the checkpoint does not fit
+            if leader:
+                on_failure.callback(held.enter_context(claim(folder, config, resume)))
+            run = _Run(job, config, folder if leader else None)
+            on_failure.pop_all()
         hidden = quiet or not leader
         with (
             event_writer(folder, run.rows, leader and config.run.tensorboard) as log_events,

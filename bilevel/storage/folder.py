@@ -3,7 +3,7 @@
 import importlib.metadata
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
@@ -26,10 +26,13 @@ Kind = Literal["run", "study"]
 
 
 @contextmanager
-def claim(folder: Path, config: Experiment, resume: bool, kind: Kind = "run") -> Iterator[None]:
+def claim(
+    folder: Path, config: Experiment, resume: bool, kind: Kind = "run"
+) -> Iterator[Callable[[], None]]:
     """Hold the folder for this process, and record the config and the versions in it.
 
     The operating system holds the lock, so it goes with the process however that ends.
+    What it yields puts the earlier records back.
     """
     if folder.exists() and not folder.is_dir():
         raise BilevelError(f"{folder} is a file. Give a folder as --out.")
@@ -53,9 +56,16 @@ def claim(folder: Path, config: Experiment, resume: bool, kind: Kind = "run") ->
                 )
             origin["versions"] = _first_versions(folder, origin)
             _require_same_settings(folder, config, kind)
+        records = (folder / name for name in (_ORIGIN, CONFIG))
+        earlier = {path: path.read_bytes() for path in records if path.exists()}
+
+        def put_back() -> None:
+            for path, content in earlier.items():
+                write_text(path, content.decode(errors="replace"))
+
         write_json(folder / _ORIGIN, origin)
         write_text(folder / CONFIG, as_toml(config.table()))
-        yield
+        yield put_back
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:

@@ -34,19 +34,20 @@ class Unwindable:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """One that is in use goes on where it is, as after a step that failed."""
-        if state.get("second") and not self._position:
-            self._position, self._second = state["position"], state["second"]
+        if state["position"] and not self._position:
+            self._position, self._second = state["position"], state.get("second")
             self._is_resumed = True
 
     def _test(self) -> Batch | None:
         """One that can make its second batch at any time has no position. Any other loses none."""
-        assert self._second is not None
-        with GLOBAL.untouched():
-            GLOBAL.restore(self._second["random"])
-            batch = self._draw()
-        if fingerprint(batch) == self._second["fingerprint"]:
-            self._position -= 1
-            return None
+        batch = None
+        if self._second:
+            with GLOBAL.untouched():
+                GLOBAL.restore(self._second["random"])
+                batch = self._draw()
+            if fingerprint(batch) == self._second["fingerprint"]:
+                self._position -= 1
+                return None
         warnings.warn(
             f"{self._name} is a generator, which cannot be brought back to where it was, so its "
             "next batches may differ from those of a run that never stopped. Pass a list, a "

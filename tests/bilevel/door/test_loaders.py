@@ -238,6 +238,17 @@ def test_a_generator_in_the_datasets_module_is_within_reach():
     assert second.step() == expected
 
 
+@pytest.mark.parametrize("part", ["data", "random"])
+def test_a_state_that_does_not_fit_leaves_the_trainer_as_it_was(part):
+    refusing, untouched, other = (noisy_trainer(LOADERS["numpy's own"]()) for _ in range(3))
+    other.step()
+    saved = other.state_dict()
+    saved[part] = saved[part] | {"outer": {}, "python": (3, (), None)}
+    with pytest.raises(bilevel.ConfigError, match="does not fit"):
+        refusing.load_state_dict(saved)
+    assert refusing.step() == untouched.step()
+
+
 def test_a_generator_with_a_position_is_loud_on_resuming():
     first, second = (noisy_trainer(VALUES + step for step in range(9)) for _ in range(2))
     first.step()

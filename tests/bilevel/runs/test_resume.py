@@ -105,7 +105,9 @@ def test_loading_a_checkpoint_runs_no_code_and_with_none_sound_nothing_is_lost(b
 
 def test_a_checkpoint_from_a_later_release_is_refused(begun, cli):
     torch.save({"version": 2}, RUN / "checkpoint.pt")
-    assert "version 2" in cli("run", RUN, "--resume", status=1).err
+    before = {path: path.read_bytes() for path in RUN.iterdir()}
+    assert "version 2" in cli("run", RUN, "--resume", "--set", "steps=9", status=1).err
+    assert {path: path.read_bytes() for path in RUN.iterdir()} == before
 
 
 def test_a_run_is_not_overwritten_or_continued_with_other_settings(begun, cli, noisy):
@@ -133,6 +135,8 @@ def test_resuming_warns_that_a_generator_starts_again(cli):
     Path("stream.yaml").write_text("problem: stream.py:make\nsteps: 1")
     assert "generator" not in cli("run", "stream.yaml").err
     assert "inner_data is a generator" in cli("run", "stream.yaml", "--resume").err
+    longer = cli("run", "stream.yaml", "--resume", "--set", "steps=3")
+    assert longer.err.count("is a generator") == 1
 
 
 def test_a_folder_has_one_writer(cli, noisy):
