@@ -9,6 +9,8 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - recipes.md
       - example-weights.md
       - problems.md
+      - models.md
+      - data.md
       - solvers.md
       - long-runs.md
       - compiling.md

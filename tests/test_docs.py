@@ -86,6 +86,15 @@ def test_defining_a_problem(run):
     assert names["target"].grad.all()
 
 
+def test_models_and_guards(run, capsys):
+    run("docs/models.md")
+    assert capsys.readouterr().out.startswith("The inner loss uses the original params.weight")
+
+
+def test_data(run):
+    assert run("docs/data.md")["step"].grad == pytest.approx(0.25, rel=1e-3)
+
+
 def test_minibatches_and_networks(run):
     names = run("docs/minibatches.md")
     assert (names["suspects"] < 80).float().mean() > 0.8
