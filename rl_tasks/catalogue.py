@@ -1,6 +1,7 @@
 """The nine tasks of the paper, and what a task that is not among them gets instead."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from types import MappingProxyType, ModuleType
 from typing import Any
@@ -10,6 +11,7 @@ from bilevel.config import nearest
 from rl_tasks.environments import cartpole, gridworld, halfcheetah, mountaincar
 from rl_tasks.experience import rollouts
 from rl_tasks.experience.entry import Entry
+from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task
 
 
@@ -68,12 +70,19 @@ def look_up(task: str | Task) -> Entry:
     raise unknown("task", task, TASKS, " For any other environment, pass an rl_tasks.Task.")
 
 
-def at_revision(entry: Entry, revision: int) -> Entry:
-    """In revision 1, MountainCar's heuristics read the velocity before the step."""
+def variant_for(entry: Entry, settings: TrainingSettings) -> Entry:
+    """MountainCar's heuristics depend on the revision, and its tiles on `authors_details`."""
     environment, _, heuristic = entry.name.partition("-")
-    if revision > 1 or environment != "mountaincar":
+    if environment != "mountaincar":
         return entry
-    return _small(mountaincar, heuristic, entry.episodes, entry.task.description, "_before")
+    variant = "_before" if settings.revision == 1 else ""
+    if variant:
+        entry = _small(mountaincar, heuristic, entry.episodes, entry.task.description, variant)
+    if not settings.authors_details:
+        return entry
+    column = mountaincar.HEURISTICS.index(heuristic + variant)
+    play = partial(rollouts.compiled, mountaincar.authors_play, column, mountaincar.LIMIT)
+    return replace(entry, features=mountaincar.authors_features, fast_rollout=play)
 
 
 def unknown(kind: str, given: object, names: Collection[str], advice: str = "") -> ConfigError:

@@ -68,6 +68,25 @@ def tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
 
 
 @jit()
+def quarter_tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
+    """Tiles a quarter of the range wide, offset along the diagonal, and running on into the next
+    row at the border. Unlike `tiles`, they have an edge at the middle of each range."""
+    out[:] = 0.0
+    for tiling in range(5):
+        tile = 0
+        for axis in range(2):
+            position = 4 * (observation[axis] - low[axis]) / span[axis] + tiling / 5
+            tile += 4**axis * int(max(position, 0))
+        out[16 * tiling + tile % 16] = 0.2
+
+
+@jit()
+def _quarter_rows(observations: Array, low: Array, span: Array, out: Array) -> None:
+    for row in range(len(observations)):
+        quarter_tiles(observations[row], low, span, out[row])
+
+
+@jit()
 def _each_row(tiled: bool, observations: Array, low: Array, span: Array, out: Array) -> None:
     for row in range(len(observations)):
         if tiled:
@@ -86,6 +105,15 @@ class Basis(Features):
     def __call__(self, observations: Array) -> Array:
         out = np.empty((len(observations), self.size), np.float32)
         _each_row(self.tiled, observations, self.low, self.span, out)
+        return out
+
+
+class QuarterTiles(Basis):
+    """The tile coding of Gupta et al. (2023)."""
+
+    def __call__(self, observations: Array) -> Array:
+        out = np.empty((len(observations), self.size), np.float32)
+        _quarter_rows(observations, self.low, self.span, out)
         return out
 
 

@@ -144,9 +144,11 @@ class TrainingSettings(Settings):
     actor_critic_lr: PositiveFloat = 0.01
     """The actor's step size."""
     reinforce_entropy: NonNegativeFloat = 0.0
-    """The weight of the policy's entropy under REINFORCE, summed over the steps as the gain is."""
+    """The weight of the policy's entropy under REINFORCE."""
     actor_critic_entropy: NonNegativeFloat = 0.0
-    """The same under actor-critic."""
+    """The same under actor-critic, which sums it over the steps whatever `mean_entropy` says."""
+    reinforce_every: PositiveInt = 1
+    """REINFORCE learns from one episode in so many."""
     trace_decay: Annotated[float, Field(ge=0, le=1)] = 0.9
     """The λ of the critic's λ-returns. At 0 they are one-step targets."""
 
@@ -182,5 +184,6 @@ AS_FIRST_RELEASED = {
     "authors_details": False,
     "reinforce_entropy": 0.0,
     "actor_critic_entropy": 0.0,
+    "reinforce_every": 1,
 }
 """The replay learner's later settings, at the values under which it does what it first did."""

@@ -11,7 +11,7 @@ import torch
 import bilevel
 from bilevel import ConfigError
 from rl_tasks import presets
-from rl_tasks.catalogue import at_revision, look_up, unknown
+from rl_tasks.catalogue import look_up, unknown, variant_for
 from rl_tasks.courses.base import Course
 from rl_tasks.courses.ppo import PPO_METHODS, PpoCourse
 from rl_tasks.courses.replay import BASELINES, ReplayCourse
@@ -172,7 +172,7 @@ class Training:
         try:
             given = self._given | stored
             self.settings = presets.settings_for(entry, env, method, learner, preset, given)
-            entry = at_revision(entry, self.settings.revision)
+            entry = variant_for(entry, self.settings)
             self.solver = None
             if method == "barfi":
                 self.solver = presets.solver_for(entry, preset, self.settings, self._solver)

@@ -8,7 +8,7 @@ from gymnasium.utils import RecordConstructorArgs
 
 from rl_tasks.environments.compiled import play_linear
 from rl_tasks.experience.rollouts import Played
-from rl_tasks.features import Array, Basis, tiles
+from rl_tasks.features import Array, Basis, QuarterTiles, quarter_tiles, tiles
 from rl_tasks.jit import jit
 
 HEURISTICS = ("aligned", "partial", "aligned_before", "partial_before")
@@ -55,6 +55,10 @@ def features() -> Basis:
     return Basis([LEFT_WALL, -MAX_SPEED], [RIGHT_WALL, MAX_SPEED], tiled=True)
 
 
+def authors_features() -> Basis:
+    return QuarterTiles([LEFT_WALL, -MAX_SPEED], [GOAL, MAX_SPEED], tiled=True)
+
+
 @jit()
 def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[float, bool]:
     position, velocity = state
@@ -73,5 +77,14 @@ def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[
 @jit()
 def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
     played = play_linear(_step, tiles, state, chance, 4, policy)
+    played[3][-1] = 0.0
+    return played
+
+
+@jit()
+def authors_play(
+    state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]
+) -> Played:
+    played = play_linear(_step, quarter_tiles, state, chance, 4, policy)
     played[3][-1] = 0.0
     return played

@@ -47,11 +47,10 @@ class PolicyGradient:
         lr: float,
         entropy: float,
         critic: bool = False,
-        mean_entropy: bool = False,
     ) -> None:
         self.collector, self.settings, self.rng = collector, settings, rng
         self.shaping, self.entropy, self.critic = shaping, entropy, critic
-        self.mean_entropy = mean_entropy
+        self.mean_entropy = settings.mean_entropy and not critic
         self.policy = collector.new_policy()
         if settings.authors_details:
             self.policy.randomise()
@@ -64,12 +63,13 @@ class PolicyGradient:
         self.calibrated = not collector.features.needs_data
 
     def advance(self, at_most: int) -> list[tuple[Episode, dict[str, float]]]:
-        count = 1 if self.calibrated else min(CALIBRATION_EPISODES, at_most)
+        every = 1 if self.critic else self.settings.reinforce_every
+        count = min(every if self.calibrated else CALIBRATION_EPISODES, at_most)
         episodes = self.collector.play(self.policy, count, self.rng)
         if not self.calibrated:
             self.collector.fit_features(episodes)
-            self.calibrated = True
-        self.learn(episodes)
+        self.learn(episodes[-1:] if self.calibrated else episodes)
+        self.calibrated = True
         return [(episode, {}) for episode in episodes]
 
     def learn(self, episodes: list[Episode]) -> None:

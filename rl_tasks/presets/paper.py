@@ -42,6 +42,7 @@ _TABLE = {
     "actor_critic_lr":      (1e-3,        5e-4,       0.03125,       2.5e-4),
     "reinforce_entropy":    (0.25,        1.0,        0.0,           0.0),
     "actor_critic_entropy": (0.25,        0.0,        0.25,          0.0),
+    "reinforce_every":      (3,           3,          3,             1),
 }
 # fmt: on
 _EXCEPTIONS: dict[str, Values] = {
@@ -58,13 +59,14 @@ _EXCEPTIONS: dict[str, Values] = {
 _SWEPT: dict[str, Values] = {
     "cartpole-aligned": {
         "discount_lr": 0.004,
-        "discount_penalty": 0.25,
-        "entropy": 0.25,
-        "neumann_step": 1e-3,
+        "discount_penalty": 16.0,
+        "reward_penalty": 0.25,
+        "neumann_step": 1e-4,
     },
     "cartpole-misaligned": {"discount_lr": 0.004},
+    "mountaincar-aligned": {"reinforce_lr": 0.0625, "reinforce_entropy": 0.25},
 }
-"""The best trial of each search in configs/paper/, where it differs from the above."""
+"""Points of the authors' sweeps, where they differ from the above. configs/paper/ searches them."""
 
 
 def settings(entry: Entry, revision: int | None) -> Values:
@@ -93,4 +95,6 @@ def _values(entry: Entry, revision: int | None) -> Values:
         )
     steps = 0 if entry.environment == "mountaincar" else warmup
     values |= {"warmup_episodes": warmup + 5, "warmup_steps": steps}
+    if entry.name == "mountaincar-partial":  # as many as their buffer holds beside the fresh ones
+        values["curvature_episodes"] = 7
     return values | _SWEPT.get(entry.name, {})

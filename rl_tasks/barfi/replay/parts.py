@@ -26,15 +26,7 @@ class Parts:
         size, task = collector.features.size, collector.task
         self.alignment = Alignment(size, len(task.heuristics), settings, task.reward)
         entropy = settings.entropy if settings.authors_details else 0.0
-        self.warmup = PolicyGradient(
-            collector,
-            settings,
-            rng,
-            naive,
-            settings.policy_lr,
-            entropy,
-            mean_entropy=settings.mean_entropy,
-        )
+        self.warmup = PolicyGradient(collector, settings, rng, naive, settings.policy_lr, entropy)
         self.replay = Replay(settings.buffer_episodes)
         self.baselines = Baselines(collector, settings)
         self.scales = Scales()

@@ -3,10 +3,12 @@
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import rl_tasks
+from rl_tasks.environments import mountaincar
 from tests.rl_tasks.toys import finish
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
@@ -93,6 +95,24 @@ def test_a_baselines_entropy_term_keeps_its_policy_undecided(family):
         network = finish(training).policy.network
         spreads.append(torch.diff(network.weight, dim=0).norm())
     assert spreads[1] < spreads[0]
+
+
+def test_reinforce_learns_from_every_third_episode():
+    thirds, each = (
+        paper("cartpole-aligned", 3, "reinforce-naive", reinforce_every=every) for every in (3, 1)
+    )
+    start = weights(thirds)
+    assert (len(thirds.advance()), len(each.advance())) == (3, 1)
+    # One step of a new RMSprop moves an entry by ten times its rate.
+    assert (weights(thirds) - start).abs().max() == pytest.approx(0.01, rel=1e-3)
+
+
+def test_only_the_authors_tiles_tell_the_sign_of_a_small_velocity():
+    states = np.array([[-0.5, -1e-4], [-0.5, 1e-4]], np.float32)
+    theirs, ours = mountaincar.authors_features()(states), mountaincar.features()(states)
+    assert theirs[0].nonzero()[0].tolist() == [5, 25, 42, 58, 74]
+    assert theirs[1].nonzero()[0].tolist() == [9, 25, 42, 58, 74]
+    assert (ours[0] == ours[1]).all()
 
 
 @pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.stem)
