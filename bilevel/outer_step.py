@@ -15,7 +15,6 @@ from bilevel.door.guards.examination import Reliance
 from bilevel.door.guards.originals import refuse_originals
 from bilevel.door.level import Sample
 from bilevel.door.outer_loss import OuterLoss
-from bilevel.door.randomness import replaying, torch_state
 from bilevel.door.state import State
 from solvers.base import Pullback, Solver, make_report
 from solvers.derivatives.autodiff import graph_leaves
@@ -31,7 +30,8 @@ _LONG_SOLVE = 10
 _SINGULAR_POINT = "Look for a root, norm or log at zero"
 _UNUSED = (
     "hyper is used by neither loss, or has no effect on the inner gradient. Compute the losses "
-    "from their second argument, not from the original tensors or module, and do not detach it."
+    "from their second argument, not from the original tensors or module, and do not detach it. "
+    "To tune the optimiser, return hyper's tensors from Recipe(settings=...), without float()."
 )
 
 
@@ -68,10 +68,11 @@ class OuterStep:
     def differentiate(self, whole_outer: bool = False) -> Derivative:
         """Draw the outer batch, and differentiate its loss by hyper."""
         started = time.perf_counter()
-        if whole_outer:
-            found = self.outer.on_whole_data()
-        else:
-            found = self.solver.outer_gradient(self.solution, self.outer, self.state.memory)
+        with self.binding.guards.explaining():
+            if whole_outer:
+                found = self.outer.on_whole_data()
+            else:
+                found = self.solver.outer_gradient(self.solution, self.outer, self.state.memory)
         started += self.outer.drawing_seconds
         derivative = self.pull_back(found.cotangent, found.direct, started)
         derivative.loss, derivative.metrics = found.loss, found.metrics
@@ -167,7 +168,7 @@ def rehearse(binding: Binding, state: State) -> None:
         if binding.has_run_under_promise:  # the batch is still drawn, as that may shuffle
             return True
         params = binding.layout.leaves(state.params)
-        with replaying(torch_state()):
+        with sample.level.witness.generators.untouched():
             output = sample(params, state.hyper)
         outputs = [output] if isinstance(output, Tensor) else [o for o in output if o is not None]
         reached = set(map(id, graph_leaves(outputs)))

@@ -141,7 +141,8 @@ def _read(
         )
     if recipe.accumulate != 1:
         raise ConfigError("The outer optimizer cannot accumulate. Use larger outer batches.")
-    recipe.warn_of_lost_scheduler()
+    if recipe.settings is None:
+        recipe.warn_of_lost_scheduler(None)
     return recipe, None
 
 

@@ -16,6 +16,7 @@ from bilevel.door.loading.reader import is_plainly_indexed, read
 from bilevel.door.loading.sizes import Scale
 from bilevel.door.loading.unwindable import Unwindable
 from bilevel.problem import Data
+from bilevel.trees.containers import accepts
 from solvers.errors import ProblemError
 
 LOOK_AHEAD = 1000
@@ -36,6 +37,11 @@ class Batches:
         self._peeked: list[Batch] = []
         self._position = 0
         self.depends_on_params = callable(data) and not hasattr(data, "__iter__")
+        if self.depends_on_params and not accepts(data, 1):
+            raise ProblemError(
+                f"A function as {name} must take one argument, the current params, and return a "
+                "batch. Write `lambda params: ...`, or give a generator function's result."
+            )
         self.is_generator = isinstance(data, Iterator)
         self._generated = Unwindable(data, name) if isinstance(data, Iterator) else None
         self.can_start_again = not (self.is_generator or self.depends_on_params)

@@ -69,7 +69,7 @@ class Binding:
         self._recipe = Reading(recipe, self.params, self.layout) if recipe else None
         self._first_moments = self._recipe.moments if self._recipe else {}
         if recipe and problem.inner_lr is None:
-            recipe.warn_of_lost_scheduler()
+            recipe.warn_of_lost_scheduler(problem.hyper)
 
     def compile(self, setting: bool | str) -> None:
         """A promise that the losses are static holds for as long as the problem lives."""
@@ -98,6 +98,7 @@ class Binding:
         """The inner problem from `state`, whose buffers its steps will update."""
         problem, optimizer = self.problem, self._optimizer
         self.guards.prepare(state)
+        self._note_steering(state)
         # A method that runs to a tolerance needs one fixed loss: the mean over a whole pass.
         whole_pass = isinstance(optimizer, Lbfgs | None) and self.data.has_whole_inner(
             insist=optimizer is not None
@@ -179,6 +180,16 @@ class Binding:
             raise ProblemError("inner_start returned None in place of a tensor of params.")
         self.guards.note("inner_start", pieces)
         return self.layout.join(self._per_task(pieces))
+
+    def _note_steering(self, state: State) -> None:
+        def from_tensors(function: Callable[[Any, int], Any], hyper: Tensors, step: int) -> Any:
+            return function(self._build_hyper(hyper, state), step)
+
+        problem, settings = self.problem, getattr(self.problem.inner_optimizer, "settings", None)
+        for name, function in (("settings", settings), ("inner_lr", problem.inner_lr)):
+            if function is not None:
+                steering = functools.partial(from_tensors, function)
+                self.guards.note_steering(name, steering, state.hyper, problem.inner_steps or 1)
 
     def _plan(self, state: State) -> Plan | None:
         if self._recipe is None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import itertools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -21,7 +20,7 @@ from bilevel.door.calling.marking import marking
 from bilevel.door.calling.tasks import Results, Tasks
 from bilevel.door.calling.witness import Call, Witness
 from bilevel.door.loading.sizes import Scale, outline
-from bilevel.trees.containers import contents
+from bilevel.trees.containers import accepts, contents
 from bilevel.trees.structure import Structure, are_equal
 from solvers.compiling.compiler import Traceable
 from solvers.compiling.tracing.tape import Tape
@@ -171,15 +170,11 @@ class Level:
         return output.reshape(()) if output.ndim else output, dict(metrics)
 
     def _require_signature(self, batch: Batch) -> None:
-        try:
-            inspect.signature(self.function).bind(None, None, *batch)
-        except TypeError:
+        if not accepts(self.function, 2 + len(batch)):
             wanted = "(params, hyper, batch), as" if batch else "(params, hyper), as no"
             raise ProblemError(
                 f"The {self.name} loss must take {wanted} {self._data_name} is given."
             ) from None
-        except ValueError:  # a built-in with no signature
-            pass
 
 
 class Sample(Traceable):

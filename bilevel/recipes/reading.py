@@ -6,13 +6,14 @@ from typing import Any
 from torch import optim
 
 from bilevel.recipes.recipe import Recipe
-from bilevel.recipes.schedule import Schedule
+from bilevel.recipes.schedule import Response, Schedule
 from bilevel.recipes.steering import by_group, read_settings
 from bilevel.recipes.torch_optimizer import KINDS, groups_of, moments_of, settings_of
 from bilevel.trees.structure import Structure
 from solvers.errors import ProblemError
 from solvers.inner.optimizers import Moments
 from solvers.inner.plan import ByGroup, Plan
+from solvers.inner.rules import Value
 from solvers.vectors import Layout, Tensors
 
 
@@ -30,6 +31,7 @@ class Reading:
             self.moments = moments_of(optimizer, structure, layout)
         scheduler, interval = recipe.scheduler, recipe.scheduler_interval
         self._schedule = Schedule(scheduler, interval) if scheduler else None
+        self._response = Response(scheduler, interval) if scheduler and recipe.settings else None
         self._clipping = {
             name: by_group(name, limit, len(self._constant), layout)
             for name, limit in recipe.clipping().items()
@@ -47,7 +49,7 @@ class Reading:
                 return own | self._clipping
             given = steer(build_hyper(hyper), step)
             steered = read_settings(given, self._steerable, len(groups), self._layout)
-            return own | self._clipping | self._scheduled(steered, groups)
+            return own | self._clipping | self._scheduled(steered, groups, step)
 
         return Plan(
             self._layout,
@@ -59,7 +61,7 @@ class Reading:
             tasks=tasks or 1,
         )
 
-    def _scheduled(self, steered: ByGroup, groups: list[dict[str, float]]) -> ByGroup:
+    def _scheduled(self, steered: ByGroup, groups: list[dict[str, float]], step: int) -> ByGroup:
         """The scheduler scales a steered rate. It may set nothing else that is steered."""
         if (schedule := self._schedule) is None:
             return steered
@@ -73,17 +75,16 @@ class Reading:
                 )
         if "lr" not in steered:
             return steered
-        if not all(schedule.base_rates):
-            raise ProblemError(
-                f"The {schedule.name} cannot scale the lr from settings, as a group's own is 0. "
-                "Make the optimiser with a rate above 0."
-            )
-        lr = steered["lr"]
-        factors = [g["lr"] / base for g, base in zip(groups, schedule.base_rates, strict=True)]
-        if not isinstance(lr, list) and len(set(factors)) == 1:
-            return steered | {"lr": lr * factors[0]}
-        rates = lr if isinstance(lr, list) else [lr] * len(factors)
-        return steered | {"lr": [rate * f for rate, f in zip(rates, factors, strict=True)]}
+        assert self._response is not None
+        lr, lines = steered["lr"], self._response.at(step)
+        if not isinstance(lr, list) and len(set(lines)) == 1:
+            return steered | {"lr": _on_line(lr, *lines[0])}
+        rates = lr if isinstance(lr, list) else [lr] * len(lines)
+        return steered | {"lr": [_on_line(r, *line) for r, line in zip(rates, lines, strict=True)]}
+
+
+def _on_line(rate: Value, factor: float, floor: float) -> Value:
+    return rate * factor + floor if floor else rate * factor
 
 
 def _shared(values: list[Any]) -> Any:

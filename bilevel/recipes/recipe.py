@@ -1,7 +1,6 @@
 """All that a training loop does between `backward()` and the next batch."""
 
 import copy
-import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
@@ -12,6 +11,7 @@ from torch import Tensor, optim
 from torch.optim.lr_scheduler import LRScheduler
 
 from bilevel.recipes.torch_optimizer import kind_of
+from bilevel.trees.containers import accepts
 from solvers.errors import BilevelWarning, ConfigError
 from solvers.inner.optimizers import FirstOrder, OptimizerSpec, resolve_optimizer
 from solvers.vectors import Tensors
@@ -40,7 +40,7 @@ class Recipe:
     """Each step follows the mean gradient of so many batches."""
     settings: Callable[[Any, int], Mapping[str, Any]] | None = None
     """(hyper, step) -> settings that replace those above, by their names in `torch.optim` or here.
-    A list gives a value for each group. A scheduler scales `lr` as it would the optimiser's own."""
+    A list gives a value for each group. A scheduler takes `lr` as it would the optimiser's own."""
 
     def __post_init__(self) -> None:
         self.first_order()
@@ -55,9 +55,9 @@ class Recipe:
                         f"{name} must be a number above 0, or a list with one for each group, not "
                         f"{limit!r}. To make it a function of hyper, return it from settings."
                     )
-        if self.settings is not None and not callable(self.settings):
+        if self.settings is not None and not accepts(self.settings, 2):
             raise ConfigError(
-                "settings must be a function, as in "
+                "settings must be a function of hyper and the step, as in "
                 'settings=lambda hyper, step: {"lr": hyper["lr"]}.'
             )
         if self.scheduler is not None:
@@ -77,9 +77,11 @@ class Recipe:
         limits = {"clip_grad_norm": self.clip_grad_norm, "clip_grad_value": self.clip_grad_value}
         return {name: limit for name, limit in limits.items() if limit is not None}
 
-    def warn_of_lost_scheduler(self) -> None:
+    def warn_of_lost_scheduler(self, hyper: Any) -> None:
         groups = getattr(self.optimizer, "param_groups", [{}])
-        if "initial_lr" in groups[0] and not (self.scheduler or self.settings):
+        if "initial_lr" not in groups[0] or self.scheduler:
+            return
+        if not (self.settings and "lr" in self.settings(hyper, 0)):
             warnings.warn(
                 "The optimiser has a scheduler that was not given, so its rate stays at "
                 f"{float(groups[0]['lr']):.3g}. Write bilevel.Recipe(optimizer, scheduler).",
@@ -120,12 +122,10 @@ def _require_followable(scheduler: object, optimizer: object) -> None:
     remedy = 'Write the schedule as settings=lambda hyper, step: {"lr": ...}.'
     if not isinstance(scheduler, LRScheduler):
         raise ConfigError(f"scheduler: {name} is not a torch.optim LRScheduler. {remedy}")
-    try:
-        inspect.signature(scheduler.step).bind()
-    except TypeError:
+    if not accepts(scheduler.step, 0):
         raise ConfigError(
             f"scheduler: {name} cannot be followed, as it depends on more than the step. {remedy}"
-        ) from None
+        )
     if scheduler.optimizer is not optimizer:
         raise ConfigError(
             f"scheduler: this {name} belongs to another optimiser. Give the torch.optim object "

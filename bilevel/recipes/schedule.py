@@ -1,6 +1,7 @@
 """The settings that a scheduler will give, found by stepping a copy of it."""
 
 import copy
+import math
 import warnings
 from collections import defaultdict
 from typing import Any
@@ -10,13 +11,23 @@ from torch.optim.lr_scheduler import LRScheduler
 from bilevel.recipes.torch_optimizer import settings_of
 from solvers.errors import ProblemError
 
+_RATES = {"lr", "initial_lr", "max_lr", "min_lr"}
+"""What schedulers keep in a group, all in proportion to the rate that they were made with."""
+
 
 class Schedule:
-    def __init__(self, scheduler: LRScheduler, interval: int) -> None:
+    def __init__(self, scheduler: LRScheduler, interval: int, scale: float = 1) -> None:
+        """With `scale`, it is as if the optimiser had been made with so many times its rates."""
         optimizer = scheduler.optimizer
-        shared: dict[int, Any] = {id(p): p for g in optimizer.param_groups for p in g["params"]}
-        self._copy = copy.deepcopy(scheduler, shared | {id(optimizer.state): defaultdict(dict)})
-        self._interval = interval
+        copies: dict[int, Any] = {id(p): p for g in optimizer.param_groups for p in g["params"]}
+        copies[id(optimizer.state)] = defaultdict(dict)
+        self._copy = copy.deepcopy(scheduler, copies)
+        for group in self._copy.optimizer.param_groups:
+            group.update({key: scale * group[key] for key in _RATES & group.keys()})
+        for part in copies.values():  # a scheduler may hold others
+            if isinstance(part, LRScheduler) and hasattr(part, "base_lrs"):
+                part.base_lrs = [scale * rate for rate in part.base_lrs]
+        self.interval = interval
         self.name = type(scheduler).__name__
         self._names = list(settings_of(optimizer)[0])
         self._rows = [self._row()]
@@ -24,11 +35,11 @@ class Schedule:
             float(group.get("max_lr", group.get("initial_lr", group["lr"])))
             for group in optimizer.param_groups
         ]
-        """Each group's rate that the schedule is a multiple of."""
+        """Each group's rate that the schedule was made with."""
 
     def at(self, step: int) -> list[dict[str, float]]:
         """Each group's settings in this step of the optimiser."""
-        index = step // self._interval
+        index = step // self.interval
         while len(self._rows) <= index:
             self._advance(step)
         return [dict(zip(self._names, group, strict=True)) for group in self._rows[index]]
@@ -47,3 +58,39 @@ class Schedule:
 
     def _row(self) -> list[tuple[float, ...]]:
         return [tuple(group.values()) for group in settings_of(self._copy.optimizer)]
+
+
+class Response:
+    """How a schedule depends on the rate that it was made with. A floor, for one, does not."""
+
+    def __init__(self, scheduler: LRScheduler, interval: int) -> None:
+        self._schedules = [Schedule(scheduler, interval, scale) for scale in (0.5, 1, 2)]
+        self._is_torchs = type(scheduler).__module__.startswith("torch.")
+
+    def at(self, step: int) -> list[tuple[float, float]]:
+        """For each group, the factor of that rate in this step, and what is added to it."""
+        own, lines = self._schedules[1], []
+        rates = ([group["lr"] for group in schedule.at(step)] for schedule in self._schedules)
+        for base, half, whole, double in zip(own.base_rates, *rates, strict=True):
+            if not base:
+                raise ProblemError(
+                    f"The {own.name} cannot scale the lr from settings, as a group's own is 0. "
+                    "Make the optimiser with a rate above 0."
+                )
+            is_line = math.isclose(3 * whole, 2 * half + double, rel_tol=1e-6, abs_tol=1e-9 * base)
+            # Another's scheduler may have kept the rate where it cannot be scaled.
+            is_deaf = half == double != 0 and not (self._is_torchs or self._has_responded)
+            if is_deaf or not is_line:
+                raise ProblemError(
+                    f"The {own.name} cannot take the lr from settings, as its rate in step "
+                    f"{step + 1} is no linear function of its base_lrs. Leave the scheduler out, "
+                    "and write the whole schedule in settings."
+                )
+            lines.append(((double - whole) / base, 2 * whole - double))
+        return lines
+
+    @property
+    def _has_responded(self) -> bool:
+        """In its first step of its own: before that, the rate is the group's."""
+        half, _, double = (s.at(s.interval) for s in self._schedules)
+        return half != double

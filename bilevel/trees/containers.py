@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import inspect
 import types
 from collections import UserList, deque
 from collections.abc import Iterator, Mapping
@@ -58,6 +59,17 @@ def captured(function: types.FunctionType) -> dict[str, Any]:
         with contextlib.suppress(ValueError):  # a variable that is not yet assigned
             found[name] = cell.cell_contents
     return found
+
+
+def accepts(function: Any, arguments: int) -> bool:
+    """Whether it can be called with so many. A built-in without a signature may be."""
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 @functools.lru_cache(maxsize=256)

@@ -40,6 +40,7 @@ class Trace(TorchFunctionMode):
         """Whether an embedding has a row that gets no gradient."""
         self.is_unusual = False
         """Whether it does something of which torch has had wrong derivatives, or hides a cut."""
+        self.computes_from_params = False
         self.size = 0
         """The values that were read or made."""
         self._params, self._versions = params, [tensor._version for tensor in params]
@@ -91,6 +92,8 @@ class Trace(TorchFunctionMode):
             self._numbers += cuts or [f"the {name.strip('_')}() {_place()}"]
             self.reads[self._numbers[-1]] = result
         outputs = [t for t in tensors_in(result, objects=0) if t.is_floating_point()]
+        if outputs and not self.computes_from_params:
+            self.computes_from_params = any(a is b for a in inputs for b in self._params)
         for tensor in (*inputs, *outputs):
             if id(tensor) not in self._seen:
                 self._seen[id(tensor)] = tensor

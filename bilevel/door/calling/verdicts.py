@@ -19,7 +19,8 @@ _DEPTH, _WIDTH = 8, 64
 
 
 def verdicts_on(problem: Problem) -> dict[str, Any]:
-    own = problem.inner, problem.outer, problem.params, problem.hyper
+    steering = problem.inner_lr, getattr(problem.inner_optimizer, "settings", None)
+    own = problem.inner, problem.outer, problem.params, problem.hyper, *steering
     return _verdicts((problem.tasks, problem.inner_kind, _describe(own, _DEPTH, {})))
 
 

@@ -125,7 +125,14 @@ class Examination(contextlib.ExitStack):
 
     def _outer_derivative(self) -> str:
         def test() -> str:
-            trace = self._probe(self._outer).trace
+            probe = self._probe(self._outer)
+            if probe.loses_params:
+                return (
+                    "The outer loss has no gradient by params, so the hypergradient misses all "
+                    "that training does. Compute it outside torch.no_grad() and inference_mode(), "
+                    "and without .item(). For an accuracy, return (a smooth loss, {name: number})."
+                )
+            trace = probe.trace
             if trace.cuts and not trace.reshapers:  # a surrogate, written for its gradient
                 return ""
             return self._compare(self._outer, "first", Comparison.first)

@@ -13,7 +13,7 @@ from bilevel.door.calling.trace import Trace
 from bilevel.door.calling.witness import Call
 from bilevel.door.level import Buffers, Level, Outcome
 from bilevel.trees.structure import map_tensors
-from solvers.derivatives.autodiff import graph_nodes
+from solvers.derivatives.autodiff import graph_leaves, graph_nodes
 from solvers.vectors import Layout, Tensors, norm, random_like
 
 
@@ -56,9 +56,16 @@ class Probe:
         if "BackwardHookFunctionBackward" in custom and not trace.reshapers:
             trace.reshapers.append("a module's backward hook")
         trace.is_unusual |= any("BackwardBackward" in node.name() for node in nodes)
+        reached = set(map(id, graph_leaves([value for value in values if value is not None])))
+        self._reaches_params = not reached.isdisjoint(map(id, params))
         self._values = detached(values)
         trace.release()
         return trace
+
+    @property
+    def loses_params(self) -> bool:
+        """Whether it computes from params, and yet its result has no graph back to them."""
+        return self.trace.computes_from_params and not self._reaches_params
 
     @functools.cached_property
     def repeats(self) -> bool:

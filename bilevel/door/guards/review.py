@@ -4,12 +4,14 @@ They repeat calls that the step has already made, so they take no batch and no r
 """
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 from bilevel.door import sharding
 from bilevel.door.calling.witness import is_watched
 from bilevel.door.guards import originals
 from bilevel.door.guards.examination import Examination, Reliance
+from bilevel.door.guards.steering import Steering, cut_gradient
 from bilevel.door.level import Level
 from bilevel.door.state import State
 from solvers.derivatives.autodiff import FLAGS, graph_leaves
@@ -20,10 +22,17 @@ Findings = dict[str, str]
 """Messages by cause."""
 
 
+_USED_GRAPH = (
+    "A loss rests on a graph that has been backpropagated through already. Return the loss without "
+    "calling backward(), and detach any tensor that it keeps from an earlier computation."
+)
+
+
 class Guards:
     def __init__(self, inner: Level, outer: Level, stand_in: Level | None) -> None:
         self._inner, self._outer, self._stand_in = inner, outer, stand_in
         self._noted: dict[str, str] = {}
+        self._untested: dict[str, Callable[[], str]] = {}
         self._steps, self._is_open = 0, False
         self.found: Findings = {}
 
@@ -44,14 +53,21 @@ class Guards:
             label = next((label for label, tensor in pairs if id(tensor) in reached), None)
             self._noted[source] = originals.describe(source, label) if label else ""
 
+    def note_steering(self, source: str, function: Steering, hyper: Tensors, steps: int) -> None:
+        """A function of hyper and the step, to be tested after the first outer step."""
+        if not self._steps:
+            self._untested[source] = functools.partial(cut_gradient, source, function, hyper, steps)
+
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
-        """Name the cause of torch's complaint about a change to params."""
+        """Name the cause of torch's complaint about what a loss did."""
         try:
             yield
         except RuntimeError as error:
             if "change requires_grad flags" in str(error):
                 raise ProblemError(FLAGS) from error
+            if "backward through the graph a second time" in str(error):
+                raise ProblemError(_USED_GRAPH) from error
             witness = self._inner.witness
             call = witness.running or next(iter(witness.calls), None)
             if "inplace" in str(error) and call:
@@ -80,6 +96,10 @@ class Guards:
         strays = [message for level in levels for message in originals.originals_reached(level)]
         strays += filter(None, self._noted.values())
         found = [("originals", stray) for stray in strays[:1]]
+        untested, self._untested = self._untested, {}
+        if reliance.follows_steps and not strays:
+            said = (self._once(source, test) for source, test in untested.items())
+            found += [("steering", message) for message in said if message]
         if self._stand_in:  # a stand-in is meant to differ, and may rest on a fixed model
             self._stand_in.witness.take()
         taken = {level.name: calls for level in levels if (calls := level.witness.take())}
@@ -92,3 +112,9 @@ class Guards:
         if self._inner.sharded:  # so that a warning made an error ends the step on every rank
             found, _ = sharding.from_every_rank(found)
         return dict(reversed(found))
+
+    def _once(self, source: str, test: Callable[[], str]) -> str:
+        verdicts = self._inner.verdicts()
+        if (key := f"steering by {source}") not in verdicts:
+            verdicts[key] = test()
+        return verdicts[key]

@@ -200,6 +200,55 @@ def test_every_setting_can_be_a_function_of_hyper(kind, each_group):
     torch.testing.assert_close(found.grad, differences(by_hand, hyper), rtol=1e-5, atol=1e-9)
 
 
+def lr_is_hyper(hyper, step):
+    return {"lr": hyper}
+
+
+def warm_up_then_floor(optimizer, lr):
+    parts = schedulers.LinearLR(optimizer, 0.1), schedulers.CosineAnnealingLR(optimizer, 4, 0.02)
+    return schedulers.SequentialLR(optimizer, list(parts), [3])
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        warm_up_then_floor,
+        lambda optimizer, lr: schedulers.CosineAnnealingWarmRestarts(optimizer, 4, eta_min=0.02),
+        lambda optimizer, lr: schedulers.CyclicLR(optimizer, lr, 0.2, 3),
+        lambda optimizer, lr: schedulers.OneCycleLR(optimizer, lr, STEPS + 1),
+    ],
+)
+def test_a_rate_from_settings_acts_as_the_one_that_the_scheduler_was_made_with(schedule):
+    def made_with(lr):
+        optimizer = optim.SGD((model := network()).parameters(), lr)
+        return model, Recipe(optimizer, schedule(optimizer, lr), settings=lr_is_hyper)
+
+    found = bilevel.hypergradient(problem_of(*made_with(0.03), 0.05 * ONE))
+    assert relative_error(flat(found.params), flat(train(*made_with(0.05)))) < 1e-12
+    by_hand = differences(lambda h: error(train(*made_with(h.item())), BATCHES[0]).item(), ONE / 20)
+    assert relative_error(found.grad, by_hand) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "cut"),
+    [
+        ("lr", lambda hyper, step: {"lr": hyper / 10 / (1 + step * hyper.item())}),
+        ("betas", lambda hyper, step: {"lr": hyper / 10, "betas": vector(hyper.item() / 2, 0.9)}),
+    ],
+)
+def test_warns_of_settings_that_cut_the_gradient(name, cut):
+    with pytest.warns(bilevel.BilevelWarning, match=f"The {name} from settings changes"):
+        bilevel.hypergradient(problem_of(network(), Recipe("adam", settings=cut)))
+
+
+@pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
+def test_a_kink_in_a_schedule_is_no_cut_and_inner_lr_is_guarded_too():
+    problem = problem_of(network(), "sgd", inner_lr=lambda h, step: (step / h).clamp(max=1) / 10)
+    assert bilevel.hypergradient(problem).grad.isfinite()
+    with pytest.warns(bilevel.BilevelWarning, match="inner_lr changes with hyper"):
+        bilevel.hypergradient(replace(problem, inner_lr=lambda h, step: h.item() / 10))
+
+
 def test_the_shape_of_a_schedule_can_be_learned():
     def settings(hyper, step):
         return {"lr": hyper[0] * (1 - step / STEPS) ** hyper[1]}
@@ -379,6 +428,11 @@ def hooked(optimizer):
     return optimizer
 
 
+def by_rule(rule):
+    kind = type("Own", (schedulers.LRScheduler,), {"get_lr": rule, "__module__": __name__})
+    return lambda m: scheduled(optim.SGD(m.parameters(), 0.1), kind, settings=lr_is_hyper)
+
+
 def steering(**settings):
     return lambda m: Recipe(optim.Adam(groups(m)), settings=lambda hyper, step: settings)
 
@@ -398,6 +452,10 @@ def steering(**settings):
         (lambda m: Recipe("sgd", accumulate=0), "accumulate must be"),
         (lambda m: Recipe("sgd", clip_grad_norm=ONE), "return it from settings"),
         (lambda m: Recipe("sgd", settings={"lr": 1}), "must be a function"),
+        (lambda m: Recipe("sgd", settings=lambda hyper: {}), "of hyper and the step"),
+        (steering(lr=0.1), r"Recipe\(settings=...\), without float"),
+        (by_rule(lambda own: [max(0.08, own.base_lrs[0])]), "no linear function"),
+        (by_rule(lambda own: [0.1]), "no linear function"),
         (steering(momentum=0.9), "no continuous setting"),
         (steering(lr=[1, 2, 3]), "3 values, but the optimiser has 2 groups"),
         (steering(betas=0.9), "betas must be a pair"),
@@ -419,7 +477,8 @@ def test_what_cannot_be_followed_is_refused_by_name(make, message):
         bilevel.hypergradient(problem_of(model := network(), make(model)), "unrolled")
 
 
-def test_warns_of_a_scheduler_that_was_left_behind():
-    recipe = RECIPES["adamw"](model := network())
+@pytest.mark.parametrize("settings", [None, lambda hyper, step: {"weight_decay": hyper}])
+def test_warns_of_a_scheduler_that_was_left_behind(settings):
+    recipe = replace(RECIPES["adamw"](model := network()), scheduler=None, settings=settings)
     with pytest.warns(bilevel.BilevelWarning, match="scheduler that was not given"):
-        bilevel.hypergradient(problem_of(model, recipe.optimizer), "unrolled")
+        bilevel.hypergradient(problem_of(model, recipe), "unrolled")

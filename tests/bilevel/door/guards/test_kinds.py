@@ -322,6 +322,41 @@ def test_one_message_names_the_cause(pattern, tasks, dtype):
     assert_says(pattern, said(LOUD[pattern].problem(tasks, dtype)))
 
 
+@pytest.mark.parametrize("solver", ["unrolled", "cg"])
+@pytest.mark.parametrize(
+    "outer",
+    [
+        torch.no_grad()(error),
+        lambda model, x: x.new_tensor(error(model, x).item()),
+        lambda model, x: (model(x) > 0).double().mean(),
+    ],
+)
+def test_an_outer_loss_without_a_graph_is_loud(outer, solver):
+    messages = said(Case(around, outer=outer).problem(), budgeted(solver))
+    assert any("outer loss has no gradient by params" in message for message in messages)
+
+
+def test_an_outer_loss_that_leaves_params_alone_is_not():
+    assert said(Case(around, outer=lambda model, x: x.sum().to(model[0].weight)).problem()) == []
+
+
+def test_a_newcomers_mistakes_are_named():
+    def calls_backward(model, x):
+        (loss := error(model, x)).backward()
+        return loss
+
+    assert_says("without calling backward", said(Case(around, inner=calls_backward).problem()))
+    assert_says("without calling backward", said(Case(around, outer=calls_backward).problem()))
+    assert_says("one argument", said(replace(Case(around).problem(), inner_data=lambda: TRAIN)))
+
+
+def test_trying_a_loss_before_a_long_solve_takes_no_draw():
+    problem = Case(around, inner=lambda model, x: error(model, x * np.random.rand())).problem()
+    np.random.seed(0)
+    bilevel.hypergradient(replace(problem, inner_steps=12), "unrolled")
+    assert np.random.rand() == np.random.RandomState(0).rand(13)[-1]
+
+
 def with_original(case, use, tasks=None):
     problem = case.problem(tasks)
     return replace(

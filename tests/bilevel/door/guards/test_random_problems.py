@@ -230,7 +230,7 @@ class Case:
         )
         return bilevel.hypergradient(problem, self.solver)
 
-    def plain_loop(self, hyper, task):
+    def trained(self, hyper, task):
         model = self.model()
         optimizer = self.optimizer(model.parameters(), **self.settings)
         for step in range(self.steps):
@@ -238,7 +238,16 @@ class Case:
             optimizer.zero_grad()
             self.inner(model, hyper, self.batch(index, self.sizes[index], task)).backward()
             optimizer.step()
-        return self.outer(model, hyper, self.batch(5, 3, task)).item()
+        return model
+
+    def plain_loop(self, hyper, task):
+        return self.outer(self.trained(hyper, task), hyper, self.batch(5, 3, task)).item()
+
+    def converges(self):
+        """Whether the plain loop ends where the gradient vanishes."""
+        models = (self.trained(vector(0, 0), task) for task in range(self.tasks or 1))
+        gradients = (p.grad for model in models for p in model.parameters() if p.grad is not None)
+        return all(gradient.norm() < 1e-2 for gradient in gradients)
 
     def slope(self, direction, step):
         tasks = range(self.tasks or 1)
@@ -260,6 +269,8 @@ def verdict(seed, patience=1):
         except (bilevel.BilevelWarning, bilevel.BilevelError) as message:
             if case.may_be_loud:
                 return "loud"
+            if case.is_implicit and not case.converges():
+                return "not converged"
             raise AssertionError((message, described)) from message
         if case.is_implicit and found.report.inner_grad_norm > 1e-6:
             return verdict(seed, 4) if patience == 1 else "not converged"
