@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import random
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +88,9 @@ def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
         if name in names.split():
             _require_our_solvers()
+            draws = random.getstate()  # importing Rich draws from it
             globals()[name] = getattr(importlib.import_module(home), name)
+            random.setstate(draws)
             return globals()[name]
     raise AttributeError(f"module 'bilevel' has no attribute {name!r}")
 

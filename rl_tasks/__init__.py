@@ -3,6 +3,7 @@
 Names load on first use, so that importing the package does not load PyTorch or Gymnasium.
 """
 
+import random
 import sys
 from importlib import import_module
 from importlib.util import find_spec
@@ -40,7 +41,10 @@ def __getattr__(name: str) -> Any:
                 f'rl_tasks needs {package}. From a clone of the project, run: pip install ".[rl]"',
                 name=package,
             )
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    draws = random.getstate()  # importing Rich draws from it
+    home = import_module(f"{__name__}.{_HOMES[name]}")
+    random.setstate(draws)
+    return getattr(home, name)
 
 
 def __dir__() -> list[str]:

@@ -109,6 +109,16 @@ def spaces_of(env: AnyEnv) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
     return env.observation_space, env.action_space
 
 
+def reset(env: Env, seed: int) -> tuple[Any, Any]:
+    match env.reset(seed=seed):
+        case (observation, Mapping() | None as info):
+            return observation, info or {}
+    raise ProblemError(
+        "The environment's reset must return (observation, info), and its step (observation, "
+        "reward, terminated, truncated, info), as in Gymnasium. info is a dict, and may be empty."
+    )
+
+
 def time_limit(env: Env) -> int:
     limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
     if not limits:

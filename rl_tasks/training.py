@@ -146,6 +146,8 @@ class Training:
         names = list(self._entry.task.heuristics)
         if (saved := state.get("heuristics", names)) != names and sorted(saved) == sorted(names):
             raise ConfigError(f"The saved state has the heuristics in the order {saved}. Keep it.")
+        if len(saved) != len(names):
+            raise ConfigError(f"The saved state has the heuristics {saved}, not {names}.")
         try:
             self._load(state)
         except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:

@@ -59,7 +59,7 @@ def _by_the_probe(most: float, least: float) -> str:
     if -least >= CLEAR:
         aside = ", though at another time with it" if most >= CLEAR else ""
         return f"hurt: it pulled the policy against the primary reward (t = {least:.1f}){aside}"
-    return f"could not be told apart from noise (t from {least:z.1f} to {most:.1f})"
+    return f"could not be told apart from noise (t from {least:z.2f} to {most:.2f}, within ±3)"
 
 
 def _by_foresight(peak: float) -> str:
@@ -81,7 +81,8 @@ def _if_ahead(race: Race, followed: str) -> str | None:
         return None
     return (
         f"helped: following {followed} led to a primary return of {lately.mean():.3g}, where the "
-        f"primary reward alone reached {ignore.lately.mean():.3g} in {ignore.spent:.0%} of the run"
+        f"primary reward alone, given {ignore.spent:.0%} of the budget, led to "
+        f"{ignore.lately.mean():.3g}"
     )
 
 

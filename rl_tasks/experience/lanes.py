@@ -18,7 +18,7 @@ from rl_tasks.features import Array
 from rl_tasks.models import statistics
 from rl_tasks.models.actions import Actions
 from rl_tasks.models.statistics import Statistics
-from rl_tasks.task import Env, Task
+from rl_tasks.task import Env, Task, reset
 
 Sight = tuple[Any, dict[str, Any]]
 """An observation that is ours to keep, and its info."""
@@ -105,7 +105,7 @@ class Copies(Lanes):
 
     def begin(self, lane: int, rng: np.random.Generator) -> Sight:
         seed = int(rng.integers(2**31))  # some simulators take no larger one
-        observation, info = self._envs[lane].reset(seed=seed)
+        observation, info = reset(self._envs[lane], seed)
         self._seeds[lane], self._played[lane] = seed, []
         return kept(observation), info
 

@@ -12,7 +12,7 @@ from gymnasium import spaces
 from bilevel import BilevelWarning, NonFiniteError, ProblemError
 from rl_tasks.features import Array, Features
 from rl_tasks.policies import Policy
-from rl_tasks.task import Env, Task
+from rl_tasks.task import Env, Task, reset
 
 Played = tuple[Array, Array, Array, Array, bool]
 """Observations, actions, primary rewards, heuristics, and whether the episode terminated."""
@@ -42,7 +42,7 @@ def through_gymnasium(
     act, rng, space = policy.actor(features), action_rng(seed), env.observation_space
     score = Scorer(task)
     # Some environments write each observation into the same array.
-    observation, info = env.reset(seed=seed)
+    observation, info = reset(env, seed)
     observation = copy(observation)
     if "action_mask" in info:
         warnings.warn(_UNMASKED, BilevelWarning, stacklevel=1)

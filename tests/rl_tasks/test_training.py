@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -167,7 +168,8 @@ def test_a_wrong_state_is_refused_and_the_run_is_kept():
 
 def test_one_seed_gives_the_same_run_in_another_process():
     call = f"rl_tasks.train('gridworld-partial', seed=7, episodes=10, settings={SHORT}).history"
-    assert python(f"import rl_tasks; print({call})").stdout.strip() == str(eval(call))
+    script = f"import random, rl_tasks; random.seed(0); print({call}, random.random())"
+    assert python(script).stdout.strip() == f"{eval(call)} {random.Random(0).random()}"
     assert eval(call) != eval(call.replace("seed=7", "seed=8"))
 
 
@@ -225,6 +227,8 @@ def test_a_state_is_refused_for_reordered_heuristics_and_a_path_for_a_state():
 
     with pytest.raises(bilevel.ConfigError, match="in the order"):
         training("b", "a").load_state_dict(training("a", "b").state_dict())
+    with pytest.raises(bilevel.ConfigError, match=r"heuristics \['a', 'b'\], not \['a'\]"):
+        training("a").load_state_dict(training("a", "b").state_dict())
     with pytest.raises(bilevel.ConfigError, match=r"torch\.load"):
         training("a").load_state_dict("state.pt")
 
@@ -232,3 +236,18 @@ def test_a_state_is_refused_for_reordered_heuristics_and_a_path_for_a_state():
 def test_the_replay_learner_warns_that_it_ignores_action_masks():
     with pytest.warns(bilevel.BilevelWarning, match="action_mask"):
         rl_tasks.train(rl_tasks.Task("Taxi-v4", max_steps=5), "reinforce-primary", episodes=1)
+
+
+@pytest.mark.parametrize("method", ["ppo-primary", "reinforce-primary"])
+def test_reset_may_give_none_as_info_but_not_the_observation_alone(method):
+    def train(change):
+        class Pole(gymnasium.Wrapper):
+            def reset(self, **options):
+                return change(self.env.reset(**options)[0])
+
+        task = rl_tasks.Task(lambda: Pole(gymnasium.make("CartPole-v1")))
+        return rl_tasks.train(task, method, episodes=2)
+
+    assert len(train(lambda observation: (observation, None)).returns) == 2
+    with pytest.raises(bilevel.ProblemError, match=r"must return \(observation, info\)"):
+        train(lambda observation: observation)
