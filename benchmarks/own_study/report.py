@@ -56,7 +56,7 @@ def draw(rows: list[Summary], path: Path) -> None:
     for place, row in enumerate(rows):
         score = row["arms"].get("barfi", {}).get("score")
         if score is not None and not LOWEST <= score <= HIGHEST:
-            side = {"xytext": (7, -3), "textcoords": "offset points", "color": "C0"}
+            side: dict[str, Any] = {"xytext": (7, -3), "textcoords": "offset points", "color": "C0"}
             axes.annotate(f"{score:.3g}", (min(max(score, LOWEST), HIGHEST), place), **side)
     axes.set_xlim(LOWEST - 0.06, HIGHEST + 0.16)
     for mark in (0, 1):

@@ -98,8 +98,8 @@ class Guards:
         found = [("originals", stray) for stray in strays[:1]]
         untested, self._untested = self._untested, {}
         if reliance.follows_steps and not strays:
-            said = (self._once(source, test) for source, test in untested.items())
-            found += [("steering", message) for message in said if message]
+            messages = (self._once(source, test) for source, test in untested.items())
+            found += [("steering", message) for message in messages if message]
         if self._stand_in:  # a stand-in is meant to differ, and may rest on a fixed model
             self._stand_in.witness.take()
         taken = {level.name: calls for level in levels if (calls := level.witness.take())}
