@@ -82,6 +82,7 @@ class Trainer:
         self._warned: set[str] = set()
         with autograd_on():
             self._binding = Binding(problem)
+            self._binding.compile(self._solver.compile)
             self._state = self._binding.initial_state()
             optimizer = _default_optimizer(problem, warm_start) if optimizer is None else optimizer
             self._update = OuterUpdate(
