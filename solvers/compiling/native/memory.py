@@ -4,6 +4,7 @@ A large tensor comes fresh from the kernel each time, and pays for its page faul
 """
 
 import ctypes
+import mmap
 from collections import defaultdict
 from collections.abc import Container
 from typing import Any
@@ -12,6 +13,8 @@ import torch
 
 from solvers.compiling.native.steps import Buffer, Step, accesses
 
+LARGE = 2**25
+"""In bytes. From here on, glibc reuses no memory."""
 _SPARE_BLOCKS = 2
 
 
@@ -47,9 +50,19 @@ def _bytes(buffer: Buffer) -> int:
     return (-(-buffer.size * buffer.dtype.itemsize // 64) | 1) * 64
 
 
+def on_huge_pages(tensor: torch.Tensor) -> torch.Tensor:
+    """A new tensor of `LARGE` size is a mapping of its own, so the advice ends with it."""
+    if tensor.nbytes >= LARGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        start, before = tensor.data_ptr(), tensor.data_ptr() % mmap.PAGESIZE
+        span = ctypes.c_void_p(start - before), ctypes.c_size_t(tensor.nbytes + before)
+        ctypes.CDLL(None).madvise(*span, mmap.MADV_HUGEPAGE)
+    return tensor
+
+
 class Block:
     def __init__(self, size: int) -> None:
-        self.size, self.bytes = size, torch.empty(size, dtype=torch.uint8, device="cpu")
+        self.size = size
+        self.bytes = on_huge_pages(torch.empty(size, dtype=torch.uint8, device="cpu"))
         self.address = self.bytes.data_ptr()
         self.views: dict[Any, torch.Tensor] = {}
         self.numbers = (ctypes.c_double * (size // 8)).from_address(self.address)

@@ -29,6 +29,28 @@ INLINE Matrix from(Matrix m, long row, long column) {
 
 INLINE Matrix transposed(Matrix m) { return (Matrix){m.at, m.across, m.down}; }
 
+#if !defined(__clang__)
+#define TURNS_SQUARES 1
+typedef __typeof__((Vector){0} < (Vector){0}) Lanes;
+
+/* Transposes LANES vectors: each round interleaves the first half of them with the second. */
+INLINE void turn(T *restrict to, long to_step, const T *at, long step, long count) {
+    Vector lines[LANES], mixed[LANES];
+    Lanes low;
+    UNROLLED for (int i = 0; i < LANES; i++) {
+        low[i] = i / 2 + i % 2 * LANES;
+        lines[i] = *(const Vector *)(at + least(i, count - 1) * step);
+    }
+    UNROLLED for (int round = 1; round < LANES; round *= 2) {
+        UNROLLED for (int i = 0; i < LANES; i++)
+            mixed[i] = __builtin_shuffle(lines[i / 2], lines[(i + LANES) / 2],
+                                         low + (int)(i % 2 * LANES / 2));
+        UNROLLED for (int i = 0; i < LANES; i++) lines[i] = mixed[i];
+    }
+    UNROLLED for (int i = 0; i < LANES; i++) *(Vector *)(to + i * to_step) = lines[i];
+}
+#endif
+
 INLINE void pack(T *restrict panel, Matrix right, long depth, long columns, const int vectors) {
     const long width = vectors * LANES;
     if (right.across == 1 && columns == width) {
@@ -42,14 +64,22 @@ INLINE void pack(T *restrict panel, Matrix right, long depth, long columns, cons
     if (right.across == 1)
         for (long k = 0; k < depth; k++)
             __builtin_memcpy(panel + k * width, right.at + k * right.down, columns * sizeof(T));
-    else
+    else {
+        long turned = 0;
+#ifdef TURNS_SQUARES
+        if (right.down == 1) turned = depth - depth % LANES;
+        for (long j = 0; j < columns; j += LANES)
+            for (long k = 0; k < turned; k += LANES)
+                turn(panel + k * width + j, width, from(right, k, j).at, right.across, columns - j);
+#endif
         for (long j = 0; j < columns; j++)
-            _Pragma("GCC unroll 4") for (long k = 0; k < depth; k++)
+            _Pragma("GCC unroll 4") for (long k = turned; k < depth; k++)
                 panel[k * width + j] = right.at[k * right.down + j * right.across];
+    }
 }
 
-INLINE void tile(Matrix target, Matrix left, const T *panel, long rows, long depth, long columns,
-                 int adds, const int height, const int vectors) {
+INLINE void tile(Matrix target, Matrix left, const T *panel, long step, long rows, long depth,
+                 long columns, int adds, const int height, const int vectors) {
     Vector sums[8][WIDE];
     const T *lines[8];
     UNROLLED for (int i = 0; i < height; i++) {
@@ -59,7 +89,7 @@ INLINE void tile(Matrix target, Matrix left, const T *panel, long rows, long dep
     for (long k = 0; k < depth; k++)
         UNROLLED for (int i = 0; i < height; i++)
             UNROLLED for (int v = 0; v < vectors; v++)
-                sums[i][v] += lines[i][k * left.across] * ((const Vector *)panel)[k * vectors + v];
+                sums[i][v] += lines[i][k * left.across] * ((const Vector *)(panel + k * step))[v];
 
     if (target.across == 1 && columns == vectors * LANES) {
         UNROLLED for (int i = 0; i < height; i++)
@@ -86,19 +116,20 @@ INLINE void strip(Matrix target, Matrix left, Matrix right, long rows, long dept
                   const int height, const int vectors) {
     T panel[4 * DEPTH * LANES] __attribute__((aligned(BYTES)));
     const long most = 4 * DEPTH / vectors;
+    int in_place = right.across == 1 && columns == vectors * LANES && rows <= 3 * height;
     for (long k = 0; k < depth; k += most) {
-        long part = least(most, depth - k);
-        pack(panel, from(right, k, 0), part, columns, vectors);
+        long part = least(most, depth - k), step = in_place ? right.down : vectors * LANES;
+        if (!in_place) pack(panel, from(right, k, 0), part, columns, vectors);
         for (long i = 0; i < rows; i += height)
-            tile(from(target, i, 0), from(left, i, k), panel, rows - i, part, columns, k > 0,
-                 height, vectors);
+            tile(from(target, i, 0), from(left, i, k), in_place ? from(right, k, 0).at : panel,
+                 step, rows - i, part, columns, k > 0, height, vectors);
     }
 }
 
 static void block(Matrix target, Matrix left, Matrix right, long rows, long depth, long columns) {
     for (long j = 0; j < columns;) {
         Matrix own = from(target, 0, j), part = from(right, 0, j);
-        long rest = columns - j, width = rest > (WIDE - 1) * LANES ? WIDE * LANES : LANES;
+        long rest = columns - j, width = rest > WIDE / 2 * LANES ? WIDE * LANES : LANES;
         if (width > LANES) strip(own, left, part, rows, depth, least(rest, width), 5, WIDE);
         else strip(own, left, part, rows, depth, least(rest, width), 8, 1);
         j += width;
@@ -108,7 +139,11 @@ static void block(Matrix target, Matrix left, Matrix right, long rows, long dept
 /* In cycles, roughly: the multiplications, and the entries that are moved one at a time. */
 static long cost(Matrix target, Matrix right, long rows, long depth, long columns) {
     long vectors = (columns + LANES - 1) / LANES;
-    return rows * depth * vectors + depth * (right.across == 1 ? vectors : 2 * columns) +
+    long packing = right.across == 1 ? vectors : 2 * columns;
+#ifdef TURNS_SQUARES
+    if (right.across != 1 && right.down == 1 && depth >= LANES) packing = 5 * vectors;
+#endif
+    return rows * depth * vectors + depth * packing +
            (target.across == 1 ? 0 : 2 * rows * columns * (1 + depth / DEPTH));
 }
 

@@ -43,6 +43,8 @@ class _Stage:
             for at, view in enumerate(stage.outputs)
             if isinstance(view, View) and at not in stage.numbers
         ]
+        is_large = any(model.nbytes >= memory.LARGE for _, model in self.models)
+        self.make: Any = _large_like if is_large else torch.empty_like
         kinds = "".join("d" if argument.is_number else "P" for argument in stage.arguments)
         self.pack = struct.Struct(kinds + "P" * (len(self.models) + len(constants))).pack
         self.addresses = [constant.data_ptr() for constant in constants]
@@ -153,7 +155,7 @@ class _Run:
                 given = held[at] = given.contiguous()
             slots[at] = given.data_ptr()
         for at, model in stage.models:
-            results[at] = made = torch.empty_like(model)
+            results[at] = made = stage.make(model)
             held.append(made)
             slots.append(made.data_ptr())
         table = stage.pack(*slots, *stage.addresses)
@@ -194,6 +196,10 @@ class _Run:
             base = self._block.bytes.view(buffer.dtype)
             view = views[access, shape] = base.as_strided(shape, access.strides, start)
         return view
+
+
+def _large_like(model: Tensor) -> Tensor:
+    return memory.on_huge_pages(torch.empty_like(model))
 
 
 @functools.cache

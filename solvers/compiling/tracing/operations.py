@@ -101,6 +101,13 @@ def _scaled(term: Any, weight: float, beside: Any) -> Any:
     return (term.to(torch.result_type(term, beside)) if torch.is_tensor(term) else term) * weight
 
 
+@_rewrites(aten.div.Tensor, aten.div.Scalar)
+def _halve(left: Tensor, right: Any) -> Any:
+    """A product is much quicker than a quotient, and for these divisors is the same."""
+    is_exact = isinstance(right, int | float) and right in (2, 4, 8) and _is_wide(left)
+    return left * (1 / right) if is_exact else NotImplemented
+
+
 @_rewrites(aten.addcmul.default)
 def _addcmul(base: Tensor, left: Tensor, right: Tensor, value: float = 1) -> Tensor:
     return base + (left if value == 1 else left * value) * right
