@@ -15,7 +15,9 @@ from bilevel.ranges import parts_holding
 from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
 from solvers.errors import ConfigError
+from solvers.inner.compiled_step import Settings, Step, compiled_update
 from solvers.inner.optimizers import LineSearch, Sgd, resolve_outer_optimizer
+from solvers.inner.plan import clock
 from solvers.inner.rules import Moments, carries_gradient
 from solvers.settings import nearest
 from solvers.vectors import Gradients, Layout, Tensors, dot, norm, require_finite
@@ -39,7 +41,7 @@ class OuterUpdate:
         """Whether `apply` needs reruns."""
         if clip_grad_norm is not None and not (_is_size(clip_grad_norm) and clip_grad_norm > 0):
             raise ConfigError(f"clip_grad_norm must be above 0, not {clip_grad_norm!r}.")
-        self._hyper, self._ranges = binding.hyper, binding.ranges
+        self._binding, self._hyper, self._ranges = binding, binding.hyper, binding.ranges
         self.layout = Layout(self._hyper.tensors)
         self._optimizer, reading = recipe.first_order(), Reading(recipe, self._hyper, self.layout)
         self._plan = reading.plan(lambda hyper: self._hyper.build(hyper, self._hyper.buffers))
@@ -64,10 +66,7 @@ class OuterUpdate:
         if self._clip_grad_norm is not None and length > self._clip_grad_norm:
             gradient = gradient * (self._clip_grad_norm / length)
         if reruns is None:
-            rule, used = self._optimizer.rule, layout.used(gradients)
-            free, moments, _ = self._plan.update(
-                rule, free, gradient, moments, used, state.hyper, self._lr
-            )
+            free, moments = self._stepped(free, gradient, moments, layout.used(gradients), state)
         else:
             free, moments = self._searched(
                 free, gradient, moments, lambda at: reruns.loss(self._at(at, state)) - loss
@@ -81,6 +80,16 @@ class OuterUpdate:
             ranges.require_inside(pieces, "After project")
         state.hyper = [piece.detach().requires_grad_() for piece in pieces]
         return moments, length
+
+    def _stepped(
+        self, free: Tensor, gradient: Tensor, moments: Moments, used: Tensor | None, state: State
+    ) -> tuple[Tensor, Moments]:
+        rule, plan = self._optimizer.rule, self._plan
+        if (compiler := self._binding.compiler) is None:
+            return plan.update(rule, free, gradient, moments, used, state.hyper, self._lr)[:2]
+        rate = {} if self._lr is None else {"lr": self._lr}
+        settings = Settings.of(plan.settings(state.hyper, clock(moments)) | rate)
+        return compiled_update(Step(rule, plan, moments, settings), compiler, free, gradient, used)
 
     def _searched(
         self, free: Tensor, gradient: Tensor, moments: Moments, change: Callable[[Tensor], float]

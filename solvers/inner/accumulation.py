@@ -15,8 +15,6 @@ def accumulated(draw: Callable[[], Objective], count: int) -> Objective:
     in a training loop.
     """
     drawn = [draw()]
-    if count == 1:
-        return drawn[0]
 
     def batches() -> Iterator[Objective]:
         for index in range(count):

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.compiling.compiler import Traced
+from solvers.compiling.compiler import Compiler, Traced
 from solvers.compiling.tracing.tape import version
 from solvers.derivatives.autodiff import vjp
 from solvers.derivatives.objective import Objective
-from solvers.inner.plan import ByGroup, Plan
+from solvers.inner.plan import ByGroup, Plan, clock
 from solvers.inner.rules import Moments, Rule, Update, carries_gradient, update
 from solvers.vectors import Tensors
 
@@ -58,13 +58,17 @@ class Step:
     """Its arguments are params and hyper, then the moments and the settings that may change."""
 
     def __init__(
-        self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings, count: int
+        self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings, count: int = 1
     ) -> None:
         """`count` steps are taken in a row, on the same batch and settings."""
         self._rule, self._plan, self._settings, self._count = rule, plan, settings, count
+        self._ticked = {}
+        if plan and plan.varies:
+            self._ticked = {"clock": torch.tensor(clock(moments) + 1)}
+            moments = {name: moment for name, moment in moments.items() if name != "clock"}
         self._names = tuple(moments)
         self.arguments = *moments.values(), *settings.given
-        groups = plan and (tuple(plan.groups), plan.tasks)
+        groups = plan and (tuple(plan.groups), tuple(plan.layout.sizes), plan.tasks)
         self.key: Hashable = rule, groups, self._names, settings.form, count
 
     def forward(self, objective: Objective, params: Tensor, hyper: Tensors, *given: Any) -> Any:
@@ -83,6 +87,13 @@ class Step:
         outputs = [moved.params, *filter(carries_gradient, moved.moments.values())]
         leaves = [leaf for leaf, varies in zip(own, varies, strict=True) if varies]
         return vjp(outputs, [params, *hyper, *leaves], given[count:])
+
+    def follow(self, params: Tensor, gradient: Tensor, used: Tensor | None, *given: Any) -> Any:
+        moved, _ = self._take(lambda *_: (gradient, used, 0.0), params, (), given)
+        return tuple(moved.moments), moved.params, *moved.moments.values()
+
+    def moments(self, names: Sequence[str], tensors: Tensors) -> Moments:
+        return dict(zip(names, tensors, strict=True)) | self._ticked
 
     def varying(self) -> tuple[bool, ...]:
         """Which arguments a gradient flows to."""
@@ -121,7 +132,20 @@ def compiled_step(
         call = _Call(step, objective, traced, hyper, order, [state[at] for at in carried])
         for at, tensor in zip(carried, _Attach.apply(call, params, *hyper, *leaves), strict=True):
             state[at] = tensor
-    return Update(state[0], dict(zip(names, state[1:], strict=True)), gradient)
+    return Update(state[0], step.moments(names, state[1:]), gradient)
+
+
+def compiled_update(
+    step: Step, compiler: Compiler, params: Tensor, gradient: Tensor, used: Tensor | None
+) -> tuple[Tensor, Moments]:
+    """A step along a gradient that is already known. It keeps no graph."""
+
+    def routine(params: Tensor, gradient: Tensor, *given: Any) -> Any:
+        return step.follow(params, gradient, *([None] if used is None else []), *given)
+
+    given = params, gradient, *([] if used is None else [used]), *step.arguments
+    names, params, *moments = compiler.call((step.key, used is None), routine, *given)
+    return params, step.moments(names, moments)
 
 
 class _Call(NamedTuple):

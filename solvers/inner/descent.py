@@ -70,13 +70,14 @@ class Descent:
 
     def draw(self, params: Tensor) -> Objective:
         """What one step descends, without weight decay. It may stand for several batches."""
+        params, plan = params.detach() if params.requires_grad else params, self.problem.plan
+        if plan is None or (count := plan.accumulate) == 1:
+            return self._next_batch(params, 1.0)
+        return accumulated(lambda: self._next_batch(params, 1 / count), count)
 
-        def next_batch() -> Objective:
-            self.objective = self.problem.next_objective(params)
-            return self.objective.as_trained(1 / plan.accumulate if plan else 1.0)
-
-        params, plan = params.detach(), self.problem.plan
-        return accumulated(next_batch, plan.accumulate) if plan else next_batch()
+    def _next_batch(self, params: Tensor, share: float) -> Objective:
+        self.objective = self.problem.next_objective(params)
+        return self.objective.as_trained(share)
 
     def step(self, at: Iterate, objective: Objective, order: int = 0) -> Iterate:
         """At order 0 no graph is kept, at 1 the gradient counts as a constant, at 2 it does not."""
@@ -110,7 +111,8 @@ class Descent:
     ) -> Iterate:
         """`decayed` says that the gradient has the L2 term of an optimiser with no plan."""
         problem, (vector, used, loss) = self.problem, gradient
-        require_finite(loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
+        if not math.isfinite(loss):
+            require_finite(loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
         values: dict[str, Tensor | float] = dict(self._values)
         if decayed and not values.get("decoupled_weight_decay"):
             values["weight_decay"] = 0.0
@@ -137,23 +139,18 @@ class Descent:
     def _compiled(
         self, at: Iterate, objective: Objective, order: int, count: int = 1
     ) -> Iterate | None:
-        problem, plan, moments = self.problem, self.problem.plan, at.moments
-        settings, ticked = self._constant_settings, {}
+        problem, plan = self.problem, self.problem.plan
+        settings = self._constant_settings
         if plan or problem.learning_rate:
             with torch.set_grad_enabled(order > 0):
                 values: ByGroup = dict(
-                    plan.settings(problem.hyper, clock(moments)) if plan else self._values
+                    plan.settings(problem.hyper, clock(at.moments)) if plan else self._values
                 )
             rate = {"lr": self._rate(at, order)} if problem.learning_rate else {}
             settings = Settings.of(values | rate)
-        if plan and plan.varies:
-            ticked = {"clock": torch.tensor(clock(moments) + 1)}
-            moments = {name: moment for name, moment in moments.items() if name != "clock"}
-        step = Step(self.optimizer.rule, plan, moments, settings, count)
+        step = Step(self.optimizer.rule, plan, at.moments, settings, count)
         moved = compiled_step(step, objective, at.params, problem.hyper, order)
-        return moved and Iterate(
-            moved.params, moved.moments | ticked, at.steps + count, moved.gradient
-        )
+        return moved and Iterate(moved.params, moved.moments, at.steps + count, moved.gradient)
 
     def finished(self, at: Iterate) -> bool:
         """Whether the budget is spent or, where none was set, the gradient has all but vanished."""

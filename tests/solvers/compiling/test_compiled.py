@@ -176,6 +176,33 @@ def test_many_steps_on_one_batch_go_in_strides_and_end_where_eager_ones_do(mode,
     assert "8), " in repr(list(programs))
 
 
+def test_fit_inner_is_compiled_before_any_outer_step():
+    calls = []
+    bilevel.Trainer(regression(calls), {"name": "cg", "compile": "static"}).fit_inner(9)
+    assert calls == ["inner"]
+
+
+def test_the_outer_update_with_a_schedule_clipping_and_a_part_without_gradient():
+    base, hyper = regression(), [nn.Parameter(vector(-1, -2, 0)), nn.Parameter(vector(1, 2))]
+    problem = replace(base, inner=lambda w, h, batch: base.inner(w, h[0], batch), hyper=hyper)
+    optimizer = torch.optim.AdamW(hyper, 0.1)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 4)
+    recipe = bilevel.Recipe(optimizer, scheduler=schedule, clip_grad_norm=0.01)
+    found, expected = (
+        bilevel.optimize(problem, {"name": "identity", "compile": mode}, 4, recipe).hyper
+        for mode in (True, False)
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-9, atol=0)
+    assert torch.equal(found[1], hyper[1])
+
+
+@pytest.mark.parametrize("name", ["soba", "amigo"])
+def test_a_walk_that_diverges_says_so_as_in_eager_mode(name):
+    with pytest.warns(bilevel.BilevelWarning, match="v diverged"):
+        found, _ = assert_same_run(regression(), name, "static", step=5.0)
+    assert found.history[-1].report.status == "diverged"
+
+
 def test_a_recipe_with_groups_a_schedule_clipping_and_a_steered_rate():
     params = [nn.Parameter(randn(3, seed=seed)) for seed in range(3)]
     optimizer = torch.optim.AdamW([{"params": params[:1], "lr": 0.2}, {"params": params[1:2]}], 0.1)
