@@ -76,7 +76,8 @@ class Ticker:
             yield batch
 
     def step(self, task: str, done: int, total: int) -> None:
-        self._tick(f"{task}, step {done}/{total}")
+        if time.monotonic() - self._started >= self._due:
+            self._tick(f"{task}, step {done}/{total}")
 
     def _tick(self, place: str) -> None:
         if (seconds := time.monotonic() - self._started) >= self._due and not _hidden.get():

@@ -20,7 +20,7 @@ from solvers.base import Pullback, Solver, make_report
 from solvers.derivatives.autodiff import graph_leaves
 from solvers.errors import NoEffectError, ProblemError
 from solvers.inner.decay import unseen_settings
-from solvers.registry import registered_solvers
+from solvers.registry import solver_named
 from solvers.report import Report, Status
 from solvers.vectors import Gradients, add, norm, require_finite
 
@@ -57,9 +57,7 @@ class OuterStep:
         self.binding, self.solver, self.state = binding, solver, state
         binding.compile(solver.compile)
         self.outer = OuterLoss(binding, state)
-        started, problem = time.perf_counter(), binding.inner_problem(state)
-        if warm_start is not None:
-            problem = replace(problem, carried=state.memory, restarts=not warm_start)
+        started, problem = time.perf_counter(), binding.inner_problem(state, warm_start)
         with binding.guards.explaining():
             self.solution = solver.solve_inner(problem)
         state.params, state.moments = self.solution.params, self.solution.moments
@@ -125,7 +123,7 @@ class OuterStep:
         for label, gradient in labelled.items():
             if gradient is not None:
                 remedy = f"{_SINGULAR_POINT}, or lower the inner learning rate."
-                require_finite(norm(gradient), f"The hypergradient of {label}", remedy)
+                require_finite(norm(gradient.flatten()), f"The hypergradient of {label}", remedy)
         return [label for label, gradient in labelled.items() if gradient is None]
 
     def _unseen_settings(self, pullback: Pullback) -> str | None:
@@ -155,7 +153,7 @@ class OuterStep:
 
 def follows_the_steps(solver: str) -> bool:
     """Whether the solver of this name differentiates the inner steps, and not their optimum."""
-    return getattr(registered_solvers().get(solver), "takes_inner_steps", False)
+    return getattr(solver_named(solver), "takes_inner_steps", False)
 
 
 def rehearse(binding: Binding, state: State) -> None:
@@ -194,10 +192,10 @@ def autograd_on() -> Iterator[None]:
             "bilevel cannot run inside a torch.func transform. For a batch of tasks use "
             "Problem(tasks=N), and for a solution inside your own graph use bilevel.solve."
         )
-    compiler_loaded = "torch._dynamo" in sys.modules
+    as_it_is = contextlib.nullcontext()
     with (
-        torch.inference_mode(False),
+        torch.inference_mode(False) if torch.is_inference_mode_enabled() else as_it_is,
         torch.enable_grad(),
-        torch.compiler.set_stance("force_eager") if compiler_loaded else contextlib.nullcontext(),
+        torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else as_it_is,
     ):
         yield

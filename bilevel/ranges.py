@@ -24,7 +24,11 @@ class Ranges:
 
     def __init__(self, constraints: Constraints | None, hyper: Structure) -> None:
         self._names, self._labels = hyper.names, hyper.labels
-        declared = {} if constraints is None else dict(leaves(constraints))
+        self._constraints: list[Any] = [None] * len(hyper.names)
+        self._transforms: list[Transform | None] = [None] * len(hyper.names)
+        if constraints is None:
+            return
+        declared = dict(leaves(constraints))
         known = {part for name in hyper.names for part in parts_holding(name)}
         for part, constraint in declared.items():
             if not isinstance(constraint, Constraint):

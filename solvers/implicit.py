@@ -43,7 +43,8 @@ class Pointwise(Solver):
                     'not a generator or a function. For those, use solver="amigo".'
                 )
             problem = replace(problem, curvature_objective=lambda params: whole())
-        return replace(super().solve_inner(problem), whole_outer=self.whole_data)
+        solution = super().solve_inner(problem)
+        return replace(solution, whole_outer=True) if self.whole_data else solution
 
 
 class SecondOrder(Solver):

@@ -50,6 +50,11 @@ def registered_solvers() -> dict[str, type[Solver]]:
     return dict(sorted(_SOLVERS.items()))
 
 
+def solver_named(name: str) -> type[Solver] | None:
+    _load_built_in()
+    return _SOLVERS.get(name)
+
+
 def resolve_solver(spec: SolverSpec) -> Solver:
     """The settings that a name or a mapping with `name` stands for."""
     _load_built_in()

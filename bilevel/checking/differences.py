@@ -116,8 +116,8 @@ class _ChangedBinding(Binding):
         super().__init__(problem)
         self._change = change
 
-    def inner_problem(self, state: State) -> InnerProblem:
-        return self._change(super().inner_problem(state))
+    def inner_problem(self, state: State, warm_start: bool | None = None) -> InnerProblem:
+        return self._change(super().inner_problem(state, warm_start))
 
 
 class _Recording:

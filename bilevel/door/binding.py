@@ -12,7 +12,7 @@ from torch import Tensor
 from bilevel.door import sharding
 from bilevel.door.batches import Batch
 from bilevel.door.calling.hooks import Hooks
-from bilevel.door.calling.verdicts import verdicts_on
+from bilevel.door.calling.verdicts import verdicts_when_asked
 from bilevel.door.calling.witness import Witness
 from bilevel.door.guards.review import Guards
 from bilevel.door.inner_data import InnerData
@@ -48,7 +48,7 @@ class Binding:
         self.data = Sources(problem, self.layout.device, self.sharded)
         self._optimizer = inner_optimizer(problem)
         hooks = Hooks(self.params.tensors, problem.tasks)
-        verdicts = functools.cache(functools.partial(verdicts_on, problem))
+        verdicts = verdicts_when_asked(problem)
         originals = [*self.params.tensors, *self.hyper.tensors]
         common = (self.params, self.hyper, problem.tasks, self.sharded, verdicts, hooks)
 
@@ -84,7 +84,8 @@ class Binding:
     def initial_state(self) -> State:
         """Copies, so that nothing a loss does in place can reach the caller's tensors."""
         with torch.no_grad():
-            params = self.layout.join(self._per_task(self.params.tensors)).clone()
+            params = self.layout.join(self._per_task(self.params.tensors))
+            params = params.clone() if len(self.params.tensors) == 1 else params  # or joining did
             groups = self.hyper.tensors, self.params.buffers, self.hyper.buffers
             hyper, *buffers = ([tensor.clone() for tensor in group] for group in groups)
         state = State(params, hyper, Buffers(*buffers), self._first_moments)
@@ -94,8 +95,9 @@ class Binding:
             tensor.requires_grad_()
         return state
 
-    def inner_problem(self, state: State) -> InnerProblem:
-        """The inner problem from `state`, whose buffers its steps will update."""
+    def inner_problem(self, state: State, warm_start: bool | None = None) -> InnerProblem:
+        """The inner problem from `state`, whose buffers its steps will update. `warm_start` is a
+        trainer's, and `None` for a solve that no other follows."""
         problem, optimizer = self.problem, self._optimizer
         self.guards.prepare(state)
         self._note_steering(state)
@@ -133,6 +135,8 @@ class Binding:
             has_stand_in=problem.curvature_loss is not None,
             record=lambda: record(data),
             progress=data.ticker.step,
+            carried=None if warm_start is None else state.memory,
+            restarts=warm_start is False,
         )
 
     def next_outer_batch(self, state: State) -> Batch:

@@ -31,7 +31,7 @@ from solvers.vectors import Tensors
 
 Metrics = dict[str, Any]
 
-_NO_TAPE = contextlib.nullcontext()
+_PLAINLY = contextlib.nullcontext()
 
 
 class Outcome(NamedTuple):
@@ -195,20 +195,17 @@ class Sample(Traceable):
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
         self._shares = shares
-
-    @functools.cached_property
-    def _watching(self) -> tuple[Draws, bool]:
-        return self.level.witness.next_batch()
+        self._watching: tuple[Draws, bool] | None = None
 
     def __call__(self, params: Tensors, hyper: Tensors, tape: Tape | None = None) -> Any:
-        draws, is_watched = self._watching
+        draws, is_watched = self._watching = self._watching or self.level.witness.next_batch()
         level, first = self.level, not draws.were_made
         self._shares = self._shares or level.shares(self._batches)
         call = None
         if first and is_watched:
             call = Call(params, hyper, self._buffers, self._batches[0], draws)
             level.witness.running = call
-        with draws.repeated(), tape or _NO_TAPE:
+        with draws.repeated() if first or draws.start else _PLAINLY, tape or _PLAINLY:
             values, metrics, buffers = level.evaluate(
                 params, hyper, self._buffers, self._batches, self._shares
             )
@@ -247,6 +244,7 @@ class Sample(Traceable):
 
     def can_be_skipped(self) -> bool:
         before, after = (itertools.chain(*b) for b in (self._buffers, self.buffers_after))
+        assert self._watching is not None
         return not self._watching[0].start and all(map(are_equal, before, after))
 
     def skip(self) -> None:

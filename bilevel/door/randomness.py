@@ -27,8 +27,7 @@ def set_torch_state(state: TorchState) -> None:
 
 
 def has_drawn_since(state: TorchState) -> bool:
-    now = torch_state()
-    return any(a.numpy().tobytes() != b.numpy().tobytes() for a, b in zip(state, now, strict=False))
+    return not all(map(torch.equal, state, torch_state()))
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """What one outer step hands to the next."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -22,4 +22,4 @@ class State:
     memory: Memory = field(default_factory=dict)
 
     def copy(self) -> "State":
-        return replace(self, memory=dict(self.memory))
+        return State(self.params, self.hyper, self.buffers, self.moments, dict(self.memory))

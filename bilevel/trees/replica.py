@@ -6,6 +6,7 @@ module as hyper, and which still holds its tensors when a backward pass recomput
 """
 
 import functools
+import operator
 import types
 from collections.abc import Iterable
 from typing import Any
@@ -49,7 +50,7 @@ class Replicator:
         return substitute(tree, replacements)
 
 
-_MUTABLE = (dict, list, set)
+_MUTABLE, _CONTAINERS = (dict, list, set), (dict, list, tuple)
 
 
 def _holding(module: nn.Module, hook: Any, *arguments: Any) -> Any:
@@ -69,10 +70,10 @@ def substitute(value: Any, replacements: Replacements) -> Any:
     """`value` with the replacements made, or `value` itself if it refers to none of them."""
     if id(value) in replacements:
         return replacements[id(value)]
-    if isinstance(value, dict | list | tuple):
-        old = list(value.values() if isinstance(value, dict) else value)
+    if isinstance(value, _CONTAINERS):
+        old = value.values() if isinstance(value, dict) else value
         new = [substitute(item, replacements) for item in old]
-        return value if all(a is b for a, b in zip(old, new, strict=True)) else refill(value, new)
+        return value if all(map(operator.is_, old, new)) else refill(value, new)
     if isinstance(value, types.MethodType) and id(value.__self__) in replacements:
         return functools.partial(value.__func__, replacements[id(value.__self__)])
     if isinstance(value, functools.partial):

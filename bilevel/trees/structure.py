@@ -37,11 +37,12 @@ class Structure:
             )
         members = (*self._slots, *self.buffers, *self._constants)
         self._replicator = Replicator(self.modules, members)
+        self._ids = list(map(id, (*self._slots, *self.buffers)))
 
     def build(self, tensors: Tensors, buffers: Tensors) -> Any:
         """What the losses get: the user's structure around these very tensors."""
-        new = zip((*self._slots, *self.buffers), (*tensors, *buffers), strict=True)
-        return self._replicator.replicate(self._template, {id(old): value for old, value in new})
+        new = dict(zip(self._ids, (*tensors, *buffers), strict=True))
+        return self._replicator.replicate(self._template, new)
 
     def current_buffers(self, built: Any, given: Tensors) -> list[Tensor]:
         """The buffers of something built with `given`, which a module may since have reassigned."""
@@ -71,7 +72,7 @@ class Structure:
     def by_name(self, tensors: Tensors) -> Any:
         """The user's structure with each module as a dict by parameter name, as for a gradient."""
         values: dict[int, Any] = dict(zip(map(id, self._slots), tensors, strict=True))
-        for _, leaf in leaves(self._template):
+        for _, leaf in leaves(self._template) if self.modules or self._constants else ():
             if isinstance(leaf, nn.Module):
                 named = leaf.named_parameters()
                 values[id(leaf)] = {name: values[id(p)] for name, p in named if id(p) in values}

@@ -73,14 +73,13 @@ def grad(loss: Tensor, inputs: Tensors, *, create_graph: bool = False) -> Gradie
 def graph_nodes(outputs: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> list[Node]:
     """The autograd nodes that produced `outputs`, going no further back than `stop`."""
     seen: set[Node | None] = {None, *(tensor.grad_fn for tensor in stop)}
-    pending = [output.grad_fn for output in outputs]
+    pending: list[Any] = [(output.grad_fn, 0) for output in outputs]
     nodes = []
     while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
+        if (node := pending.pop()[0]) not in seen:
             seen.add(node)
             nodes.append(node)
-            pending += [parent for parent, _ in node.next_functions]
+            pending += node.next_functions
     return nodes
 
 

@@ -1,11 +1,13 @@
 """Plain formulas in place of the fused kernels whose higher derivatives are missing or wrong."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import Node, disable_saved_tensors_hooks
 from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -16,6 +18,17 @@ from solvers.derivatives.autodiff import graph_nodes
 Formulas = Mapping[Callable[..., Any], Callable[..., Any]]
 
 _FUSED = ("WeightNormInterface", "ScaledDotProduct", "CudnnRnn", "MiopenRnn")
+
+
+def are_plain(nodes: Iterable[Node]) -> bool:
+    """Whether their types alone show that a second derivative needs no care."""
+    return all(map(_is_plain, set(map(type, nodes))))
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_plain(kind: type) -> bool:
+    is_fused = kind.__name__.startswith(_FUSED) or "NormBackwardBackward" in kind.__name__
+    return not (is_fused or hasattr(kind, "_saved_sparse") or issubclass(kind, BackwardCFunction))
 
 
 def formulas_for(nodes: Iterable[Node]) -> Formulas | None:

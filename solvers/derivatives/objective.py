@@ -83,7 +83,8 @@ class Objective:
         gradients = grad(output, pieces) if self.kind == "loss" else output
         with torch.no_grad():
             gradient = self._assemble(params, pieces, output, gradients)
-        return gradient._replace(vector=gradient.vector.detach())
+        vector, used, loss = gradient
+        return Gradient(vector.detach() if vector.requires_grad else vector, used, loss)
 
     def differentiable_gradient(
         self, params: Tensor, hyper: Tensors, backward: Backward = plain_backward
@@ -135,7 +136,7 @@ class Objective:
 
     def is_settled_and_small(self) -> bool:
         """Whether Python need not see it again, and a call costs more than its arithmetic."""
-        own = self.function
+        own = self.compiler and self.function
         if not (
             isinstance(own, Traceable) and own.is_settled and own.traced and not self.is_hooked
         ):
@@ -174,10 +175,14 @@ class Objective:
     ) -> tuple[Tensor, list[str] | None, bool]:
         """The loss, what `watch_custom_functions` says of it, and whether kernels were changed."""
         formulas = kernels.FOR_SECOND_DERIVATIVES if self.known.get("fused") else None
+        if self._trusted and not formulas:
+            return self.function(pieces, hyper), None, False
         while True:
             with kernels.plain_kernels(formulas) if formulas else nullcontext() as plain:
                 loss = self.function(pieces, hyper)
                 nodes = [] if self._trusted else graph_nodes([loss], stop=pieces)
+                if not formulas and kernels.are_plain(nodes):
+                    return loss, None, False
                 kept = attention.completable(nodes)
                 needed = kernels.formulas_for(node for node in nodes if node not in kept)
                 if needed is None or len(needed) <= len(formulas or ()):

@@ -22,6 +22,8 @@ Rule = Callable[[Tensor, Moments, Values, Callable[[], Value]], tuple[Tensor, Mo
 """From a gradient, the state, the settings and a way to count this step to what is subtracted from
 params at a learning rate of 1, and the new state."""
 
+_NUMBERS = float, int, bool
+
 
 class Update(NamedTuple):
     params: Tensor
@@ -66,7 +68,7 @@ def split_decay(values: Values) -> tuple[Value, Value]:
 
 def is_on(value: Value) -> bool:
     """A tensor counts even at zero, where it still has a derivative."""
-    return isinstance(value, Tensor) or value != 0
+    return value != 0 if type(value) in _NUMBERS else isinstance(value, Tensor) or value != 0
 
 
 def carries_gradient(moment: Tensor) -> bool:

@@ -118,9 +118,20 @@ class StochasticSolver(SecondOrder):
         hvps = walk.count + end_outer_step(memory, walk.radius)
         residual, gradient, grad = walk.means()
         status, message = self._verdict(problem, walk, residual)
-        found = Pullback(grad, self.name, status, message, walk.count, hvps, residual, gradient)
-        found = replace(found, curvature_scale=walk.radius, damping=walk.damping)
-        found = replace(found, warning=walk.warning, is_estimate=problem.data is not None)
+        found = Pullback(
+            grad,
+            self.name,
+            status,
+            message,
+            walk.count,
+            hvps,
+            residual,
+            gradient,
+            curvature_scale=walk.radius,
+            warning=walk.warning,
+            damping=walk.damping,
+            is_estimate=problem.data is not None,
+        )
         return self.with_curvature_noted(found, problem)
 
     def _verdict(self, problem: InnerProblem, walk: Walk, residual: float) -> tuple[Status, str]:

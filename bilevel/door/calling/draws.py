@@ -21,10 +21,11 @@ class Draws:
     def repeated(self) -> Iterator[None]:
         generators = self._generators
         if not self.were_made:
-            on_torch, before = torch_state(), generators.states(self._others)
+            on_torch, before = torch_state(), self._others and generators.states(self._others)
             yield
             self.were_made = True
-            self.start = {name: before[name] for name in moved(before, generators.states(before))}
+            if before:
+                self.start = {n: before[n] for n in moved(before, generators.states(before))}
             if has_drawn_since(on_torch):
                 self.start["torch"] = on_torch
         elif self.start:

@@ -6,22 +6,45 @@ same problem if all is the same but the values in its tensors.
 
 import functools
 import types
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 
 from bilevel.door.calling.hooks import hooks_on
+from bilevel.door.calling.witness import is_watched
 from bilevel.problem import Problem
 from bilevel.trees.containers import captured, parts
 
 _DEPTH, _WIDTH = 8, 64
 """Limits on the description, which must not go through a dataset's examples."""
+_latest: weakref.WeakKeyDictionary[Problem, tuple[int, dict[str, Any]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def verdicts_when_asked(problem: Problem) -> Callable[[], dict[str, Any]]:
+    """A loss that is skipped under a promise never needs them."""
+    found: list[dict[str, Any]] = []
+
+    def verdicts() -> dict[str, Any]:
+        if not found:
+            found.append(verdicts_on(problem))
+        return found[0]
+
+    return verdicts
 
 
 def verdicts_on(problem: Problem) -> dict[str, Any]:
-    steering = problem.inner_lr, getattr(problem.inner_optimizer, "settings", None)
-    own = problem.inner, problem.outer, problem.params, problem.hyper, *steering
-    return _verdicts((problem.tasks, problem.inner_kind, _describe(own, _DEPTH, {})))
+    """A loop over one `Problem` is described again as often as a trainer's batches are watched."""
+    count, verdicts = _latest.get(problem, (0, {}))
+    if is_watched(count + 1):
+        steering = problem.inner_lr, getattr(problem.inner_optimizer, "settings", None)
+        own = problem.inner, problem.outer, problem.params, problem.hyper, *steering
+        verdicts = _verdicts((problem.tasks, problem.inner_kind, _describe(own, _DEPTH, {})))
+    _latest[problem] = count + 1, verdicts
+    return verdicts
 
 
 @functools.lru_cache(maxsize=32)
