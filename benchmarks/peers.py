@@ -14,7 +14,7 @@ from typing import Annotated
 import measure
 import torch
 import typer
-from peer_study import compiled, growth, one_hypergradient, products, search, unrolling
+from peer_study import compiled, growth, one_hypergradient, products, search, start_up, unrolling
 from rich.console import Console
 from rich.table import Table
 
@@ -27,7 +27,8 @@ STUDIES = {
     "compiled-unrolled": compiled.unrolled,
     "outer-step": compiled.outer_steps,
     "large": compiled.large,
-    "start-up": compiled.start_up,
+    "start-up": start_up.of_outer_steps,
+    "inductor": start_up.against_inductor,
     "products": products.study,
     "search": search.study,
     "checkpoint": unrolling.checkpointing,

@@ -1,17 +1,9 @@
 """`compile` beside jitted JAX and our own eager mode: hypergradients, unrolling and outer steps."""
 
 import functools
-import json
-import math
-import os
-import subprocess
-import sys
-import tempfile
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import measure
@@ -144,40 +136,3 @@ def _times(
     ):
         ratio = timings[over].median / timings[under].median
         yield Row(name, f"{over} ÷ {under}", f"{ratio:.2f}", ratio, **target)
-
-
-def start_up(quick: bool) -> Iterator[Row]:
-    """A new process for each cache, whose first outer steps pay for tracing and compiling."""
-    for solver in list(SOLVERS)[: 1 if quick else None]:
-        with tempfile.TemporaryDirectory() as cache:
-            for state, target in (("empty", None), ("warm", 99)):
-                command = [sys.executable, "-m", __name__, solver]
-                paths = [str(Path(__file__).parents[1]), *sys.path]
-                changes = {"BILEVEL_CACHE_DIR": cache, "PYTHONPATH": os.pathsep.join(paths)}
-                extra, saved = json.loads(
-                    subprocess.check_output(command, env=os.environ | changes)
-                )
-                steps = math.ceil(extra / saved) if saved > 0 else math.inf
-                found = f"{extra:.2f} s; pays after {steps:,} steps"
-                yield Row(f"MLP, {solver}", f"{state} cache", found, steps, at_most=target)
-
-
-def _first_steps(solver: str) -> tuple[float, float]:
-    """What three compiled steps take beyond three later ones, and what a later one saves."""
-    eager, compiled = trainer(solver, False), trainer(solver, "static")
-    for _ in range(3):  # so that what any first step pays for is not counted
-        eager.step()
-    started = time.perf_counter()
-    for _ in range(3):
-        compiled.step()
-    first = time.perf_counter() - started
-    later = measure.interleaved({"eager": eager.step, "static": compiled.step}, repeats=21)
-    return first - 3 * later["static"].median, later["eager"].median - later["static"].median
-
-
-if __name__ == "__main__":
-    import torch
-
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", bilevel.BilevelWarning)
-    print(json.dumps(_first_steps(sys.argv[1])))

@@ -29,8 +29,8 @@ def with_size(quick: bool) -> Iterator[Row]:
     # Plain autograd shows how much of the growth is the machine's own.
     plain = {shape: functools.partial(inner_gradient, p) for shape, p in problems.items()}
     timings = measure.interleaved(plain, repeats=1 if quick else 9, warmups=1)
-    for shape in ("wider", "deeper"):
-        seconds = timings[shape].median / timings["small"].median
+    own = {shape: timings[shape].median / timings["small"].median for shape in ("wider", "deeper")}
+    for shape, seconds in own.items():
         yield Row("one plain gradient", f"time, {shape} ÷ small", f"{seconds:.1f}")
     for solver in SOLVERS:
         runs = {shape: run(problem, solver) for shape, problem in problems.items()}
@@ -42,7 +42,8 @@ def with_size(quick: bool) -> Iterator[Row]:
         for shape in ("wider", "deeper"):
             seconds = timings[shape].median / timings["small"].median
             memory = peaks[shape] / peaks["small"]
-            yield Row(solver, f"time, {shape} ÷ small", f"{seconds:.1f}", seconds, at_most=12)
+            target = round(own[shape], 1) if shape == "wider" else 12
+            yield Row(solver, f"time, {shape} ÷ small", f"{seconds:.1f}", seconds, target)
             yield Row(solver, f"memory, {shape} ÷ small", f"{memory:.1f}", memory, at_most=12)
         for what, longer in (
             ("inner steps", run(problems["small"], solver, inner_steps=20)),
@@ -51,16 +52,23 @@ def with_size(quick: bool) -> Iterator[Row]:
             ratio = measure.peak_bytes(longer) / peaks["small"]
             yield Row(solver, f"memory with 10× the {what}", f"{ratio:.2f}", ratio, at_most=1.1)
 
+    runs = {shape: run(problems[shape], "cg", compile="static") for shape in ("small", "wider")}
+    timings = measure.interleaved(runs, repeats=1 if quick else 3, warmups=1)
+    for shape, timing in timings.items():
+        yield Row("cg, static", shape, str(timing))
+    seconds, target = timings["wider"].median / timings["small"].median, round(own["wider"], 1)
+    yield Row("cg, static", "time, wider ÷ small", f"{seconds:.1f}", seconds, target)
+
 
 def inner_gradient(problem: bilevel.Problem) -> object:
     return torch.autograd.grad(problem.inner(problem.params, problem.hyper), problem.params)
 
 
 def run(
-    problem: bilevel.Problem, solver: str, inner_steps: int = 2, max_iter: int = 5
+    problem: bilevel.Problem, solver: str, inner_steps: int = 2, **changes: int | str
 ) -> Callable[[], object]:
     problem = replace(problem, inner_optimizer={"name": "sgd", "lr": 0.01}, inner_steps=inner_steps)
-    settings = {"name": solver, "max_iter": max_iter, "tol": 0, **SOLVERS[solver]}
+    settings = {"name": solver, "max_iter": 5, "tol": 0, **SOLVERS[solver], **changes}
     return functools.partial(bilevel.hypergradient, problem, settings)
 
 

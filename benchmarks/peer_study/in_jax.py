@@ -43,7 +43,7 @@ def neumann(workload: Workload, products: int) -> Run:
 def unrolled_adam(workload: Workload, steps: int, lr: float, eps: float) -> Run:
     def outer(hyper: Any, params: Any, data: Any) -> Any:
         def step(state: Any, count: Any) -> Any:
-            return _adam(*state, jax.grad(inner)(state[0], hyper, data[0]), count, lr, eps), None
+            return _adam(state, jax.grad(inner)(state[0], hyper, data[0]), count, lr, eps), None
 
         zeros = tree.map(jnp.zeros_like, params)
         state, _ = lax.scan(step, (params, zeros, zeros), jnp.arange(1.0, steps + 1))
@@ -82,7 +82,7 @@ class Training:
         def step(state: Any, train: Any, validation: Any) -> Any:
             params, carried, adam, count = state
             gradient, params, carried = method(params, carried, adam[0], train, validation)
-            adam = _adam(*adam, gradient, count + 1, outer["lr"], outer["eps"])
+            adam = _adam(adam, gradient, count + 1, outer["lr"], outer["eps"])
             return params, carried, adam, count + 1
 
         self._step = jax.jit(step)
@@ -148,7 +148,8 @@ def _implicit(step: float, products: int) -> Any:
     return custom_root(jax.grad(inner), solve=series)(lambda params, hyper, batch: params)
 
 
-def _adam(at: Any, mean: Any, square: Any, gradient: Any, count: Any, lr: float, eps: float) -> Any:
+def _adam(state: Any, gradient: Any, count: Any, lr: float, eps: float) -> Any:
+    at, mean, square = state
     mean = tree.map(lambda m, g: BETAS[0] * m + (1 - BETAS[0]) * g, mean, gradient)
     square = tree.map(lambda s, g: BETAS[1] * s + (1 - BETAS[1]) * g * g, square, gradient)
 
