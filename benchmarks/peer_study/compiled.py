@@ -10,7 +10,7 @@ import measure
 
 import bilevel
 from peer_study import one_hypergradient, unrolling, workloads
-from peer_study.rows import Contenders, Row, require_agreement
+from peer_study.rows import GUARDED, Contenders, Row, require_agreement
 
 MODES: dict[str, bool | str] = {"eager": False, "compile": True, "static": "static"}
 
@@ -126,7 +126,8 @@ def _times(
     against_jax: float | None,
     speedup: float | None = None,
 ) -> Iterator[Row]:
-    timings = measure.interleaved(runs, repeats, warmups=2 if repeats > 10 else 0)
+    warmups = GUARDED if repeats > GUARDED else 2 if repeats > 10 else 0
+    timings = measure.interleaved(runs, repeats, warmups)
     for contender, timing in timings.items():
         yield Row(name, contender, str(timing))
     for over, under, target in (

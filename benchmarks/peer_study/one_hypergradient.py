@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import bilevel
 from peer_study import workloads
-from peer_study.rows import Row, Run, require_agreement
+from peer_study.rows import GUARDED, Row, Run, require_agreement
 from peer_study.workloads import Workload, tensors_of
 
 PRODUCTS = 20
@@ -38,6 +38,9 @@ def compare(workload: Workload, target: float, quick: bool) -> Iterator[Row]:
         else with_custom_root(workload),
     }
     yield Row(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
+    pair = {key: contenders[key] for key in ("bilevel", "hand-written loop")}
+    ours, theirs = measure.interleaved(pair, repeats=1 if quick else GUARDED - 2).values()
+    yield Row(name, "bilevel ÷ hand-written loop, at first", f"{ours.median / theirs.median:.2f}")
     timings = measure.interleaved(contenders, repeats=3 if quick else 41, warmups=2)
     seconds = {contender: timing.median for contender, timing in timings.items()}
     for contender, timing in timings.items():

@@ -11,6 +11,9 @@ Run = Callable[[], Sequence[Tensor]]
 Contenders = Mapping[str, Run]
 """Ways to one hypergradient, by name."""
 
+GUARDED = 32
+"""The first calls on a problem, or steps of a trainer, in which the guards look more closely."""
+
 
 @dataclass(frozen=True)
 class Row:
