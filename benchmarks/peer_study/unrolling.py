@@ -41,6 +41,7 @@ def checkpointing(quick: bool) -> Iterator[Row]:
     contenders = {
         "full": with_bilevel(workload.problem, steps),
         "checkpointed": with_bilevel(workload.problem, steps, checkpoint=True),
+        "memory_mb=50": with_bilevel(workload.problem, steps, memory_mb=50),
     }
     name = workload.name
     yield Row(name, "disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
@@ -48,13 +49,14 @@ def checkpointing(quick: bool) -> Iterator[Row]:
     peaks = {contender: measure.peak_bytes(run) for contender, run in contenders.items()}
     for contender, timing in timings.items():
         yield Row(name, contender, f"{timing}, {peaks[contender] / 1e6:,.1f} MB")
-    memory = peaks["checkpointed"] / peaks["full"]
-    seconds = timings["checkpointed"].median / timings["full"].median
-    yield Row(name, "memory, checkpointed ÷ full", f"{memory:.3f}", memory, at_most=0.1)
-    yield Row(name, "time, checkpointed ÷ full", f"{seconds:.2f}", seconds, at_most=2)
+    for contender in list(contenders)[1:]:
+        memory = peaks[contender] / peaks["full"]
+        seconds = timings[contender].median / timings["full"].median
+        yield Row(name, f"memory, {contender} ÷ full", f"{memory:.3f}", memory, at_most=0.1)
+        yield Row(name, f"time, {contender} ÷ full", f"{seconds:.2f}", seconds, at_most=2)
 
 
-def with_bilevel(problem: bilevel.Problem, steps: int, **settings: bool | str) -> Run:
+def with_bilevel(problem: bilevel.Problem, steps: int, **settings: int | str) -> Run:
     problem = replace(
         problem, inner_optimizer={"name": "adam", "lr": LR, "eps": EPS}, inner_steps=steps
     )
