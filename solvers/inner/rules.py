@@ -68,7 +68,8 @@ def split_decay(values: Values) -> tuple[Value, Value]:
 
 def is_on(value: Value) -> bool:
     """A tensor counts even at zero, where it still has a derivative."""
-    return value != 0 if type(value) in _NUMBERS else isinstance(value, Tensor) or value != 0
+    # Asking torch whether a number is a tensor is slow.
+    return (type(value) not in _NUMBERS and isinstance(value, Tensor)) or bool(value != 0)
 
 
 def carries_gradient(moment: Tensor) -> bool:
