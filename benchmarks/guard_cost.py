@@ -142,7 +142,8 @@ def main() -> None:
                 flush=True,
             )
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    options.out.write_text(json.dumps({"machine": machine, "rows": rows}, indent=1) + "\n")
+    results = {"version": 1, "machine": machine, "rows": rows}
+    options.out.write_text(json.dumps(results, indent=1) + "\n")
 
 
 if __name__ == "__main__":

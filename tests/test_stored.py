@@ -167,6 +167,10 @@ def test_a_study_in_a_shared_database_keeps_its_name():
     assert shared_name(config) == "bilevel-3c7ff87ec319"
 
 
-def test_a_pickled_reward_pays_as_it_did():
-    reward = pickle.loads((FIXTURES / "aligned-reward-v1.pickle").read_bytes())
-    assert reward([0, 0, 0.1, 0], 1, 2) == pytest.approx(2.82035, rel=1e-4)
+@pytest.mark.parametrize(
+    ("name", "paid"),
+    [("learned-reward-v1.pickle", 0.0255071), ("aligned-reward-v1.pickle", 2.82035)],
+)
+def test_a_pickled_reward_pays_as_it_did(name, paid):
+    reward = pickle.loads((FIXTURES / name).read_bytes())
+    assert reward([0, 0, 0.1, 0], 1, 2) == pytest.approx(paid, rel=1e-4)
