@@ -1,36 +1,38 @@
-"""Time, memory and accuracy of BARFI's outer step under each solver, as the inner steps grow."""
+"""Which solver to choose for RL: each one's cost, its accuracy, and the return that it reaches."""
 
-import contextlib
-import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import measure
 import typer
-from cost_study.display import print_tables, save_plot
-from cost_study.headline import save_headline
-from cost_study.study import Row, Study
-from rich.console import Console
-from rich.progress import track
+from cost_study import accuracy, cases, returns
+from cost_study.recording import PPO
+from cost_study.results import Results
+from cost_study.study import Study
 
 import bilevel
 import rl_tasks
 
-RESULTS_VERSION = 1
-TASKS = "gridworld-misaligned,cartpole-misaligned,mountaincar-aligned,halfcheetah-4x"
-SOLVERS = "neumann:1,neumann:5,neumann:20,cg,unrolled"
+PARTS = ("cost", "accuracy", "returns")
+TASKS = "cartpole-misaligned,halfcheetah-4x,halfcheetah-4x:ppo"
+SOLVERS = "neumann,cg,unrolled,unrolled:checkpoint"
 INNER_STEPS, QUICK_INNER_STEPS = "1,4,16,64,256", "1,4,16"
-REPEATS, QUICK_REPEATS = 7, 3
+REPEATS, QUICK_REPEATS = 5, 3
+SEEDS, LONG_SEEDS = 3, 10
 
 
 def main(
-    tasks: Annotated[str, typer.Option(help="Built-in tasks, with commas between.")] = TASKS,
+    tasks: Annotated[
+        str | None,
+        typer.Option(help="NAME or NAME:ppo, with commas between.", show_default=TASKS),
+    ] = None,
     solvers: Annotated[
         str | None,
         typer.Option(
-            help="NAME or NAME:MAX_ITER, with commas between, or all.", show_default=SOLVERS
+            help="NAME, NAME:MAX_ITER or unrolled:checkpoint, with commas between, or all.",
+            show_default=SOLVERS,
         ),
     ] = None,
     inner_steps: Annotated[
@@ -50,17 +52,28 @@ def main(
         Path | None,
         typer.Option(exists=True, dir_okay=False, help="Plot this results.json. Measure nothing."),
     ] = None,
+    parts: Annotated[str | None, typer.Option(show_default=",".join(PARTS))] = None,
+    long: Annotated[
+        bool, typer.Option("--long", help="The returns on ten seeds. Continues its long.json.")
+    ] = False,
 ) -> None:
-    """Compare the solvers on real rollouts. Prints tables, and writes results.json and plots."""
+    """Compare the solvers on real rollouts. Prints tables, and writes results.json and plots.
+
+    The options from --tasks to --quick are the cost part's, and any of them runs that part alone.
+    """
     try:
         if redraw:
-            print(f"Wrote {draw(_saved_rows(redraw), out)} to {out}")
+            print(f"Wrote {', '.join(Results.read(redraw).draw(out))} to {out}")
             return
+        of_cost = tasks is not None or solvers or inner_steps or config or quick
+        if long and (of_cost or parts):
+            raise bilevel.ConfigError("--long runs the returns alone. Leave out the other options.")
+        chosen = ["returns"] if long else _parts(parts or ("cost" if of_cost else ",".join(PARTS)))
         given = bilevel.load_config(config or {})
         solver = given.solver if config else None
         steps = inner_steps or given.inner_steps or (QUICK_INNER_STEPS if quick else INNER_STEPS)
         study = Study(
-            tasks=_tasks(tasks),
+            tasks=_tasks(TASKS if tasks is None else tasks),
             solvers=_solvers(_split(solvers or ("" if solver else SOLVERS)), solver),
             inner_steps=sorted({_count("--inner-steps", word) for word in _split(str(steps))}),
             repeats=repeats or (QUICK_REPEATS if quick else REPEATS),
@@ -69,67 +82,57 @@ def main(
         )
         if not (study.tasks and study.solvers and study.inner_steps):
             raise bilevel.ConfigError("--tasks, --solvers and --inner-steps must not be empty.")
+        path = out / ("long.json" if long else "results.json")
+        begun = Results.read(path) if long and path.exists() else None
         out.mkdir(parents=True, exist_ok=True)
     except (bilevel.BilevelError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(2) from None
-    if all(row["error"] for row in run(study, out)):
+    rows = run(study, path, chosen, LONG_SEEDS if long else SEEDS, begun).rows
+    if rows and all(row["error"] for row in rows):
         raise typer.Exit(1)
 
 
-def run(study: Study, out: Path) -> list[Row]:
+def run(
+    study: Study, path: Path, parts: Sequence[str], seeds: int, begun: Results | None = None
+) -> Results:
     """The results are saved as they come, so an interruption loses only the cases under way."""
     machine = measure.machine("gymnasium", "mujoco") | {"torch_threads": study.threads}
-    rows: list[Row] = []
-    results = {
-        "version": RESULTS_VERSION,
-        "machine": machine,
-        "repeats": study.repeats,
-        "rows": rows,
-    }
-    for group in _with_progress(study):
-        rows += group
-        (out / "results.part").write_text(json.dumps(results, indent=1), encoding="utf-8")
-        (out / "results.part").replace(out / "results.json")
-    plots = draw(rows, out)
-    print_tables(rows)
-    print(f"{measure.describe(machine)}\nWrote results.json, {plots} to {out}")
-    return rows
+    results = begun or Results(machine, study.repeats)
+    for note in _measured(results, study, parts, seeds):
+        results.write(path)
+        print(note, file=sys.stderr)
+    plots = results.draw(path.parent)
+    results.print()
+    print(f"{measure.describe(machine)}\nWrote {path.name}, {', '.join(plots)} to {path.parent}")
+    return results
 
 
-def draw(rows: list[Row], out: Path) -> str:
-    """Save both plots, and return their names."""
-    out.mkdir(parents=True, exist_ok=True)
-    plots = {"memory_and_time.png": save_headline, "implicit_vs_unrolled.png": save_plot}
-    for name, save in plots.items():
-        save(rows, out / name)
-    return " and ".join(plots)
+def _measured(results: Results, study: Study, parts: Sequence[str], seeds: int) -> Iterator[str]:
+    """Add to the results, and say each time what was added."""
+    for group in study.groups() if "cost" in parts else ():
+        results.rows += group
+        yield f"cost: {group[0]['task']}, inner steps: {group[0]['inner_steps']}"
+    with cases.settled(study.threads):
+        for task in accuracy.TASKS if "accuracy" in parts else ():
+            results.accuracy.append(accuracy.measure(task))
+            yield f"accuracy: {task}"
+        done = {(row["task"], row["label"], row["seed"]) for row in results.returns}
+        for task, label, seed in returns.entries(seeds if "returns" in parts else 0):
+            if (task, label, seed) not in done:
+                results.returns.append(returns.measure(task, label, seed))
+                yield f"returns: {task}, {label}, seed {seed + 1} of {seeds}"
 
 
-def _saved_rows(path: Path) -> list[Row]:
-    with contextlib.suppress(ValueError, KeyError, TypeError):
-        results = json.loads(path.read_text(encoding="utf-8"))
-        if results["version"] == RESULTS_VERSION and results["rows"]:
-            return results["rows"]
-    raise bilevel.ConfigError(
-        f"--redraw: {path} is not a results.json of this benchmark, of version {RESULTS_VERSION}."
-    )
-
-
-def _with_progress(study: Study) -> Iterable[list[Row]]:
-    console, total = Console(stderr=True), len(study.tasks) * len(study.inner_steps)
-    if console.is_terminal:
-        yield from track(study.groups(), "measuring", total, console=console)
-        return
-    for done, group in enumerate(study.groups(), 1):
-        task, steps = group[0]["task"], group[0]["inner_steps"]
-        print(f"[{done}/{total}] {task}, inner steps: {steps}", file=sys.stderr)
-        yield group
+def _parts(text: str) -> list[str]:
+    if not (parts := _split(text)) or {*parts} - {*PARTS}:
+        raise bilevel.ConfigError(f"--parts: {text!r} must be some of {', '.join(PARTS)}.")
+    return parts
 
 
 def _tasks(text: str) -> list[str]:
     for task in (tasks := _split(text)):
-        if task not in rl_tasks.TASKS:
+        if task.removesuffix(PPO) not in rl_tasks.TASKS:
             choices = ", ".join(rl_tasks.TASKS)
             raise bilevel.ConfigError(
                 f"--tasks: unknown task {task!r}. The choices are: {choices}."
@@ -142,7 +145,11 @@ def _solvers(words: list[str], from_config: Any) -> dict[str, dict[str, Any]]:
     solvers = {}
     for word in bilevel.registered_solvers() if words == ["all"] else words:
         name, colon, budget = word.partition(":")
-        spec = {"max_iter": _count("--solvers", budget)} if colon else {}
+        spec: dict[str, Any] = {}
+        if budget == "checkpoint":
+            spec["checkpoint"] = True
+        elif colon:
+            spec["max_iter"] = _count("--solvers", budget)
         name = bilevel.resolve_solver({"name": name, **spec}).name
         solvers[name + colon + budget] = {"name": name, **spec}
     if from_config is not None:

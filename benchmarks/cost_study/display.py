@@ -1,4 +1,4 @@
-"""The rows as tables and as a plot."""
+"""The cost of one outer step, as tables and as a plot."""
 
 from collections.abc import Iterator
 from itertools import cycle
@@ -22,17 +22,22 @@ _PANELS = (
     ("path_cosine", 1, "cosine to the\nsteps' derivative"),
     ("implicit_error", 1, "error to the\nimplicit gradient"),
 )
+"""Only results of version 1 have the last."""
 
 
-def print_tables(rows: list[Row]) -> None:
+def plain_console() -> Console:
     console = Console(markup=False, highlight=False)
     if not console.is_terminal:
         console.width = 160
-    for task, of_task in _grouped(rows, "task"):
+    return console
+
+
+def print_tables(rows: list[Row]) -> None:
+    console = plain_console()
+    for task, of_task in grouped(rows, "task"):
         console.print(_table(task, of_task))
-    console.print("Times are medians ± the interquartile range. Agreement is the cosine (and the")
-    console.print("relative error) to two float64 references: the derivative of the inner steps,")
-    console.print("and the converged implicit gradient.\n")
+    console.print("Times are medians ± the interquartile range. Path is the cosine (and the")
+    console.print("relative error) to the derivative of the inner steps, in float64.\n")
     for row in rows:
         if row["error"]:
             console.print(f"{row['task']}, {row['label']}, {row['inner_steps']}: {row['error']}")
@@ -44,32 +49,33 @@ def print_tables(rows: list[Row]) -> None:
 def memory_growth(rows: list[Row]) -> dict[str, float]:
     """For each solver, how much its peak varies over the inner steps, on its worst task."""
     growth = {}
-    for label, of_solver in _grouped([row for row in rows if row["peak_bytes"]], "label"):
-        peaks = [_column(of_task, "peak_bytes") for _, of_task in _grouped(of_solver, "task")]
+    for label, of_solver in grouped([row for row in rows if row["peak_bytes"]], "label"):
+        peaks = [_column(of_task, "peak_bytes") for _, of_task in grouped(of_solver, "task")]
         growth[label] = max(float(column.max() / column.min()) for column in peaks)
     return growth
 
 
 def save_plot(rows: list[Row], path: Path) -> None:
-    tasks = dict(_grouped(rows, "task"))
-    figure = Figure(figsize=(max(3 * len(tasks), 7), 8.4), layout="constrained")
+    tasks = dict(grouped(rows, "task"))
+    shown = [panel for panel in _PANELS if panel[0] in rows[0]]
+    figure = Figure(figsize=(max(3.4 * len(tasks), 7), 2.2 * len(shown)), layout="constrained")
     grid = figure.subplots(
-        len(_PANELS),
+        len(shown),
         len(tasks),
         sharex=True,
         sharey="row",
         squeeze=False,
-        height_ratios=[3, 3, 2, 2],
+        height_ratios=[3, 3, 2, 2][: len(shown)],
     )
     for panels, (task, of_task) in zip(grid.T, tasks.items(), strict=True):
-        for axes, (key, unit, _) in zip(panels, _PANELS, strict=True):
+        for axes, (key, unit, _) in zip(panels, shown, strict=True):
             _draw_lines(axes, of_task, key, unit)
         panels[0].set_title(task)
         panels[-1].set(xscale="log", xlabel="inner steps")
         steps = sorted({row["inner_steps"] for row in rows})
         panels[-1].set_xticks(steps, map(str, steps))
         panels[-1].xaxis.set_minor_locator(NullLocator())
-    for axes, (key, _, name) in zip(grid[:, 0], _PANELS, strict=True):
+    for axes, (key, _, name) in zip(grid[:, 0], shown, strict=True):
         axes.set_ylabel(name)
         if key != "path_cosine" and any(row[key] for row in rows):
             axes.set_yscale("log")
@@ -79,7 +85,7 @@ def save_plot(rows: list[Row], path: Path) -> None:
 
 def _draw_lines(axes: Axes, rows: list[Row], key: str, unit: float) -> None:
     """Hollow markers of several shapes keep lines that coincide apart."""
-    for (label, line), marker in zip(_grouped(rows, "label"), cycle("os^vD<>phP*")):
+    for (label, line), marker in zip(grouped(rows, "label"), cycle("os^vD<>phP*")):
         steps, values = _column(line, "inner_steps"), _column(line, key) / unit
         color = "black" if label == "unrolled" else None
         (drawn,) = axes.plot(steps, values, marker=marker, mfc="none", color=color, label=label)
@@ -90,14 +96,14 @@ def _draw_lines(axes: Axes, rows: list[Row], key: str, unit: float) -> None:
 
 
 def _table(task: str, rows: list[Row]) -> Table:
-    numbers = ("steps", "step ms", "inner ms", "hyper ms", "HVPs", "MiB", "path", "implicit")
+    numbers = ("steps", "step ms", "inner ms", "hyper ms", "HVPs", "MiB", "path")
     columns = [Column(name, justify="right", overflow="fold") for name in numbers]
     table = Table(
         "solver", *columns, "status", title=task, box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0)
     )
-    for label, of_solver in _grouped(rows, "label"):
+    for label, of_solver in grouped(rows, "label"):
         for row in of_solver:
-            cells = ["–"] * 7 if row["error"] else _cells(row)
+            cells = ["–"] * 6 if row["error"] else _cells(row)
             status = row["status"].upper() if row["error"] else row["status"]
             table.add_row(label, str(row["inner_steps"]), *cells, status)
         table.add_section()
@@ -108,16 +114,14 @@ def _cells(row: Row) -> list[str]:
     def time(key: str) -> str:
         return f"{1e3 * row[key]:.1f}±{1e3 * row[f'{key}_spread']:.1f}"
 
-    def agreement(name: str) -> str:
-        cosine, error = row[f"{name}_cosine"], row[f"{name}_error"]
-        return "–" if cosine is None else f"{cosine:.3f} ({error:.1g})"
-
+    cosine, error = row["path_cosine"], row["path_error"]
+    path = "–" if cosine is None else f"{cosine:.3f} ({error:.1g})"
     times = map(time, ("seconds", "inner_seconds", "hypergradient_seconds"))
     memory = f"{row['peak_bytes'] / 2**20:.2f}"
-    return [*times, str(row["hvps"]), memory, agreement("path"), agreement("implicit")]
+    return [*times, str(row["hvps"]), memory, path]
 
 
-def _grouped(rows: list[Row], key: str) -> Iterator[tuple[str, list[Row]]]:
+def grouped(rows: list[Row], key: str) -> Iterator[tuple[str, list[Row]]]:
     """In the order in which each value first appears."""
     for value in dict.fromkeys(row[key] for row in rows):
         yield value, [row for row in rows if row[key] == value]

@@ -8,17 +8,21 @@ from matplotlib.figure import Figure
 from cost_study.study import Row
 
 _PANELS = (("Peak memory", "peak_bytes", 2**20, "MiB"), ("Time", "seconds", 1e-3, "ms"))
-_UNROLLED_COLOR, _IMPLICIT_COLOR = "#c4510a", "#1565c0"
+_UNROLLED_COLOR, _CHECKPOINTED_COLOR, _IMPLICIT_COLOR = "#c4510a", "#2e7d32", "#1565c0"
+_NAME_HEIGHT = 0.19
+"""As a share of the panel."""
 
 
 def choose_lines(rows: list[Row]) -> list[list[Row]]:
-    """On the task with the highest peak: `unrolled`, and `cg` or else another implicit one."""
+    """On the task with the highest peak: both unrollings, and `cg` or another implicit solver."""
     measured = [row for row in rows if not row["error"]]
     if not measured:
         return []
     task = max(measured, key=lambda row: row["peak_bytes"])["task"]
     of_task = [row for row in measured if row["task"] == task]
     unrolled = [row for row in of_task if row["solver"] == "unrolled"]
+    checkpointed = [row for row in unrolled if row["settings"].get("checkpoint")]
+    unrolled = [row for row in unrolled if row not in checkpointed]
     implicit = [row for row in of_task if row["solver"] == "cg"] or [
         row
         for row in of_task
@@ -26,7 +30,7 @@ def choose_lines(rows: list[Row]) -> list[list[Row]]:
     ]
     return [
         [row for row in kind if row["label"] == kind[0]["label"]]
-        for kind in (unrolled, implicit)
+        for kind in (unrolled, checkpointed, implicit)
         if kind
     ]
 
@@ -35,8 +39,12 @@ def save_headline(rows: list[Row], path: Path) -> None:
     lines = choose_lines(rows)
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     for axes, (title, key, unit, symbol) in zip(figure.subplots(1, 2), _PANELS, strict=True):
-        for line in lines:
-            _draw(axes, line, [row[key] / unit for row in line], symbol)
+        top, lowest_free = max((line[-1][key] / unit for line in lines), default=0), 0.0
+        for line in sorted(lines, key=lambda line: line[-1][key]):
+            values = [row[key] / unit for row in line]
+            name_at = max(values[-1], lowest_free)
+            _draw(axes, line, values, symbol, name_at)
+            lowest_free = name_at + _NAME_HEIGHT * top
         axes.set_title(title, fontsize=14, weight="bold")
         axes.set(xlabel="inner steps", ylabel=symbol, xlim=(0, None), ylim=(0, None))
         axes.spines[["top", "right"]].set_visible(False)
@@ -46,21 +54,25 @@ def save_headline(rows: list[Row], path: Path) -> None:
     figure.savefig(path, dpi=160)
 
 
-def _draw(axes: Axes, line: list[Row], values: list[float], symbol: str) -> None:
+def _draw(axes: Axes, line: list[Row], values: list[float], symbol: str, name_at: float) -> None:
     """A line that is named where it ends, so that no legend has to be read."""
-    unrolled = line[0]["solver"] == "unrolled"
-    name = "unrolled" if unrolled else f"implicit ({line[0]['label']})"
-    color = _UNROLLED_COLOR if unrolled else _IMPLICIT_COLOR
+    if line[0]["solver"] != "unrolled":
+        name, color = f"implicit ({line[0]['label']})", _IMPLICIT_COLOR
+    elif line[0]["settings"].get("checkpoint"):
+        name, color = "checkpointed", _CHECKPOINTED_COLOR
+    else:
+        name, color = "unrolled", _UNROLLED_COLOR
     steps, last = [row["inner_steps"] for row in line], values[-1]
     axes.plot(steps, values, "o-", color=color, linewidth=2.5, markersize=5, clip_on=False)
     figure = f"{last:,.0f}" if last >= 10 else f"{last:.2g}"
     axes.annotate(
         f"{name}\n{figure} {symbol}",
-        (steps[-1], last),
+        (steps[-1], name_at),
         xytext=(12, 0),
         textcoords="offset points",
         color=color,
         fontsize=12,
         weight="bold",
         va="center",
+        annotation_clip=False,
     )

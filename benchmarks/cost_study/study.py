@@ -7,12 +7,12 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from measure import Timing
 
 import bilevel
 from cost_study import cases
 from cost_study.cases import Case
+from cost_study.recording import agreement
 
 Row = dict[str, Any]
 
@@ -28,8 +28,6 @@ MEASURED = (
     "peak_bytes",
     "path_cosine",
     "path_error",
-    "implicit_cosine",
-    "implicit_error",
 )
 """These are null in the row of a case that failed."""
 
@@ -77,25 +75,15 @@ class Study:
 
         if not found:
             return list(rows.values())
-        references = {}
-        for name, refer in (("path", cases.path_reference), ("implicit", cases.implicit_reference)):
-            with contextlib.suppress(Exception):  # the agreement with it is then left empty
-                references[name] = worker.run(refer, case(None))
+        reference = None
+        with contextlib.suppress(Exception):  # the agreement with it is then left empty
+            reference = worker.run(cases.path_reference, case(None))
         for label, (inspection, *seconds) in found.items():
-            gradient = inspection.pop("gradient")
-            rows[label] |= inspection | _timings(seconds)
-            for name, reference in references.items():
-                rows[label] |= agreement(name, gradient, reference)
+            gradient, row = inspection.pop("gradient"), rows[label]
+            row |= inspection | _timings(seconds)
+            if reference is not None:
+                row["path_cosine"], row["path_error"] = agreement(gradient, reference)
         return list(rows.values())
-
-
-def agreement(name: str, gradient: np.ndarray, reference: np.ndarray) -> Row:
-    """Nothing can agree with a reference of zero, and a gradient of zero agrees with nothing."""
-    if not (length := np.linalg.norm(reference)):
-        return {}
-    cosine = gradient @ reference / (length * (np.linalg.norm(gradient) or 1.0))
-    error = np.linalg.norm(gradient - reference) / length
-    return {f"{name}_cosine": float(cosine), f"{name}_error": float(error)}
 
 
 def _timings(seconds: list[tuple[float, ...]]) -> Row:

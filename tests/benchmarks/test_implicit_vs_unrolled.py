@@ -1,5 +1,6 @@
 import importlib
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import implicit_vs_unrolled
@@ -7,14 +8,19 @@ import matplotlib.image
 import numpy as np
 import pytest
 import typer
-from cost_study import cases, headline
-from cost_study.study import Study, agreement
+from cost_study import accuracy, cases, headline, returns
+from cost_study.recording import agreement
+from cost_study.results import Results
+from cost_study.study import Study
 from typer.testing import CliRunner
 
 import bilevel
 
 TASK = "gridworld-misaligned"
 PUBLISHED = Path(__file__).parents[2] / "docs" / "results" / "implicit_vs_unrolled.json"
+
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "implicit-vs-unrolled-v1.json"
+COST_PLOTS = {"implicit_vs_unrolled.png", "memory_and_time.png"}
 
 FAULTY_SOLVER = """
 import os, torch, bilevel
@@ -64,20 +70,24 @@ def test_it_prints_a_table_and_writes_the_results_and_plots(finished):
         assert matplotlib.image.imread(out / plot).std() > 0.05
 
 
-def test_published_results_are_redrawn_without_measuring(tmp_path):
-    assert command("--redraw", PUBLISHED, "--out", tmp_path).exit_code == 0
-    written = {path.name for path in tmp_path.iterdir()}
-    assert written == {"implicit_vs_unrolled.png", "memory_and_time.png"}
+@pytest.mark.parametrize(
+    ("path", "more"), [(VERSION_1, set()), (PUBLISHED, {"solver_error.png", "solver_returns.png"})]
+)
+def test_results_are_redrawn_without_measuring(tmp_path, path, more):
+    assert command("--redraw", path, "--out", tmp_path).exit_code == 0
+    assert {path.name for path in tmp_path.iterdir()} == COST_PLOTS | more
 
 
 def test_the_headline_has_one_task_and_one_solver_of_each_kind():
     def chosen(rows):
         return [{(r["task"], r["label"]) for r in line} for line in headline.choose_lines(rows)]
 
-    rows, task = json.loads(PUBLISHED.read_text())["rows"], "halfcheetah-4x"
+    rows, task = json.loads(VERSION_1.read_text())["rows"], "halfcheetah-4x"
     assert chosen(rows) == [{(task, "unrolled")}, {(task, "cg")}]
     assert chosen([row for row in rows if row["solver"] == "neumann"]) == [{(task, "neumann:1")}]
     assert chosen([row | {"error": "killed"} for row in rows]) == []
+    labels = [line[0]["label"] for line in headline.choose_lines(Results.read(PUBLISHED).rows)]
+    assert labels == ["unrolled", "unrolled:checkpoint", "cg"]
 
 
 def test_the_format_is_that_of_the_published_results(finished):
@@ -99,16 +109,48 @@ def test_only_the_unrolled_peak_grows_and_the_next_case_does_not_inherit_it(fini
     assert unrolled[-1] > 2 * cg[-1]
 
 
-def test_each_exact_solver_meets_its_own_reference_and_a_cheap_one_does_not(finished):
+def test_only_unrolling_gives_the_derivative_of_the_steps(finished):
     assert max(column(finished, "unrolled", "path_error")) < 0.05
-    assert max(column(finished, "cg", "implicit_error")) < 1e-3
-    assert min(column(finished, "neumann", "implicit_error")) > 0.05
+    assert min(column(finished, "cg", "path_error")) > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
+def test_ppo_and_the_checkpointed_unroll_can_be_measured():
+    (solver,) = implicit_vs_unrolled._solvers(["unrolled:checkpoint"], None).values()
+    case = cases.Case("cartpole-misaligned:ppo", solver, inner_steps=2)
+    found = cases.inspect(case)
+    assert found["settings"]["checkpoint"]
+    assert agreement(found["gradient"], cases.path_reference(case))[1] < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
+def test_the_solvers_differ_and_approach_a_reference_that_differences_confirm():
+    found = accuracy.measure("cartpole-misaligned:ppo", budgets=(2, 64), hidden=4)
+    errors = {(row["label"], row["budget"]): row["error"] for row in found["rows"]}
+    assert found["reference_error"] < 1e-5
+    assert errors["cg", 64] < 1e-5 < errors["neumann", 64] < errors["neumann", 2]
+    assert errors["unrolled, momentum", 64] < errors["unrolled, momentum", 2] / 3
+
+
+def test_the_long_part_continues_where_it_stopped(tmp_path, monkeypatch):
+    contest = replace(returns.CONTESTS["cartpole-misaligned"], seconds=0.1)
+    monkeypatch.setattr(returns, "CONTESTS", {contest.task: contest})
+    monkeypatch.setattr(returns, "SOLVERS", {"cg": "cg"})
+    saved = []
+    for seeds in (1, 2):
+        monkeypatch.setattr(implicit_vs_unrolled, "LONG_SEEDS", seeds)
+        result = command("--long", "--out", tmp_path)
+        saved.append(json.loads((tmp_path / "long.json").read_text())["returns"])
+    assert "seed 1 of" not in result.output
+    assert [saved[1][0], saved[1][1]["seed"]] == [*saved[0], 1]
+    assert len(saved[0][0]["returns"]) == returns.STAGES
+    assert (tmp_path / "solver_returns.png").exists()
 
 
 def test_a_gradient_of_zero_does_not_look_good():
     zero, one = np.zeros(2), np.array([0.0, 1.0])
-    assert agreement("path", zero, one) == {"path_cosine": 0, "path_error": 1}
-    assert agreement("path", zero, zero) == {}
+    assert agreement(zero, one) == (0, 1)
+    assert agreement(zero, zero) == (None, None)
 
 
 @pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
@@ -130,7 +172,8 @@ def test_cases_that_fail_or_die_are_marked_and_the_others_kept(tmp_path, monkeyp
     monkeypatch.syspath_prepend(tmp_path)
     faulty = importlib.import_module("faulty_solver").Faulty
     solvers = {name: faulty(name=name) for name in ("dies", "greedy", "raises")} | {"cg": "cg"}
-    implicit_vs_unrolled.run(Study([TASK], solvers, inner_steps=[1], repeats=1), tmp_path)
+    study = Study([TASK], solvers, inner_steps=[1], repeats=1)
+    implicit_vs_unrolled.run(study, tmp_path / "results.json", ["cost"], seeds=0)
 
     *failed, kept = json.loads((tmp_path / "results.json").read_text())["rows"]
     assert [row["status"] for row in failed] == ["killed", "out_of_memory", "failed"]
@@ -151,6 +194,7 @@ def test_cases_that_fail_or_die_are_marked_and_the_others_kept(tmp_path, monkeyp
         ("--solvers", "cg:many", "whole number"),
         ("--solvers", "unrolled:5", "max_iter"),
         ("--inner-steps", "0", "from 1 up"),
+        ("--parts", "speed", "accuracy"),
         ("--config", "missing.toml", "missing.toml"),
         ("--redraw", __file__, "not a results.json"),
     ],
