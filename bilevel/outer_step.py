@@ -119,12 +119,14 @@ class OuterStep:
 
     def _missing_from(self, gradients: Gradients) -> list[str]:
         """The parts of hyper that have no gradient. One that is not finite raises."""
-        labelled = dict(zip(self.binding.hyper.labels, gradients, strict=True))
-        for label, gradient in labelled.items():
-            if gradient is not None:
+        hyper, missing = self.binding.hyper, []
+        for name, gradient in zip(hyper.names, gradients, strict=True):
+            if gradient is None:
+                missing.append(hyper.label(name))
+            elif not math.isfinite(length := norm(gradient.flatten())):
                 remedy = f"{_SINGULAR_POINT}, or lower the inner learning rate."
-                require_finite(norm(gradient.flatten()), f"The hypergradient of {label}", remedy)
-        return [label for label, gradient in labelled.items() if gradient is None]
+                require_finite(length, f"The hypergradient of {hyper.label(name)}", remedy)
+        return missing
 
     def _unseen_settings(self, pullback: Pullback) -> str | None:
         if follows_the_steps(name := pullback.solver):

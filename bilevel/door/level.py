@@ -105,7 +105,7 @@ class Level:
         """The function on params and hyper in the user's own structures."""
         recording = outputs.active.get()
         try:
-            with marking(trees[0], recording) if recording else contextlib.nullcontext():
+            with marking(trees[0], recording) if recording else _PLAINLY:
                 output = self.function(*trees, *batch)
         except TypeError:
             self._require_signature(batch)
@@ -117,10 +117,12 @@ class Level:
 
     def _on_batch(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
         # Modules update their buffers in place, so each evaluation gets copies.
-        copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
+        copies = buffers
+        if buffers.params or buffers.hyper:
+            copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
         trees = self.params.build(params, copies.params), self.hyper.build(hyper, copies.hyper)
         values, metrics = self.call(trees, params, batch)
-        if copies.params or copies.hyper:
+        if copies is not buffers:
             buffers = Buffers(
                 self.params.current_buffers(trees[0], copies.params),
                 self.hyper.current_buffers(trees[1], copies.hyper),
@@ -162,12 +164,14 @@ class Level:
                 "It must return a scalar floating-point tensor, or (loss, {name: number}). Do not "
                 "call .item() or float() on it."
             )
-        if output.ndim and output.numel() != 1:
+        if not output.ndim:
+            return output, dict(metrics)
+        if output.numel() != 1:
             raise ProblemError(
                 f"The {self.name} loss returned shape {tuple(output.shape)}, not a scalar. "
                 "Reduce it with .mean() or .sum()."
             )
-        return output.reshape(()) if output.ndim else output, dict(metrics)
+        return output.reshape(()), dict(metrics)
 
     def _require_signature(self, batch: Batch) -> None:
         if not accepts(self.function, 2 + len(batch)):
@@ -225,7 +229,8 @@ class Sample(Traceable):
 
     def taped(self, tape: Tape, params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
         output, metrics = self(params, hyper, tape), vars(self).pop("_taped_metrics")
-        metrics = metrics if self.level.name == "outer" else {}
+        if self.level.name != "outer":
+            return output, {}
         numbers = as_numbers(metrics)
         return output, {
             name: value if torch.is_tensor(value) else torch.tensor(number, dtype=torch.float64)

@@ -93,6 +93,8 @@ class Descent:
     def advance(self, at: Iterate, order: int = 0, until: float = math.inf) -> Iterate:
         """Draw and step. Compiled, a small problem on one batch may go several steps at once."""
         last, objective = self._drawn, self.draw(at.params)
+        if objective.compiler is None:
+            return self.step(at, objective, order)
         self._drawn, room = objective, min(until, self._steady_steps) - at.steps
         is_alike = objective is last and room >= _STRIDE and objective.is_settled_and_small()
         if is_alike and (moved := self._compiled(at, objective, order, _STRIDE)):

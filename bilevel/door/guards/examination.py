@@ -49,18 +49,25 @@ class Examination(contextlib.ExitStack):
         self._probes: dict[str, Probe] = {}
 
     def findings(self, reliance: Reliance) -> list[tuple[str, str]]:
+        known = self._inner.verdicts().setdefault("findings", {})
+        key = reliance, self._traits, *self._calls, bool(self._inner.hooks.changed)
+        if key not in known:
+            known[key] = self._first_cause(reliance)
+        said = self._hooks() if "inner" in self._calls else ""
+        return [*known[key], ("hooks", said)] if said else known[key]
+
+    def _first_cause(self, reliance: Reliance) -> list[tuple[str, str]]:
         """State and writes spoil the derivatives too, so the first cause stands for the rest."""
         levels = [level for level in (self._inner, self._outer) if level.name in self._calls]
         tests: list[tuple[str, Callable[[], str]]] = []
-        if has_inner := "inner" in self._calls:
+        if "inner" in self._calls:
             tests += [("writes", self.writes)]
             if reliance.trained:
                 tests += [("state", functools.partial(self._state, level)) for level in levels]
             tests += [("derivatives", functools.partial(self._inner_derivatives, reliance))]
         if "outer" in self._calls:
             tests += [("derivatives", self._outer_derivative)]
-        found = next(([(cause, said)] for cause, test in tests if (said := test())), [])
-        return found + [("hooks", said) for said in [has_inner and self._hooks()] if said]
+        return next(([(cause, said)] for cause, test in tests if (said := test())), [])
 
     def writes(self) -> str:
         def test() -> str:
@@ -176,8 +183,9 @@ class Examination(contextlib.ExitStack):
     def _hooks(self) -> str:
         """Those on params that the inner solve did not apply."""
         level = self._inner
-        for label, tensor in zip(level.params.labels, level.params.tensors, strict=True):
+        for name, tensor in zip(level.params.names, level.params.tensors, strict=True):
             if hooks_on(tensor, "_post_accumulate_grad_hooks"):
+                label = level.params.label(name)
                 return (
                     f"{label} has a post-accumulate-grad hook, which is never called here. If it "
                     "changes the gradient, register it with register_hook."
