@@ -42,6 +42,7 @@ def checkpointing(quick: bool) -> Iterator[Row]:
         "full": with_bilevel(workload.problem, steps),
         "checkpointed": with_bilevel(workload.problem, steps, checkpoint=True),
         "memory_mb=50": with_bilevel(workload.problem, steps, memory_mb=50),
+        "compiled": with_bilevel(workload.problem, steps, checkpoint=True, compile=True),
     }
     name = workload.name
     yield Row(name, "disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
