@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bilevel.door.binding import Binding
 from bilevel.door.state import State
-from bilevel.line_search import Reruns, downhill, search
+from bilevel.line_search import Effort, Reruns, Search
 from bilevel.ranges import parts_holding
 from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
@@ -20,7 +20,7 @@ from solvers.inner.optimizers import LineSearch, Sgd, resolve_outer_optimizer
 from solvers.inner.plan import clock
 from solvers.inner.rules import Moments, carries_gradient
 from solvers.settings import nearest
-from solvers.vectors import Gradients, Layout, Tensors, dot, norm, require_finite
+from solvers.vectors import Gradients, Layout, Tensors, norm, require_finite
 
 OuterOptimizer = AnyOptimizer | LineSearch
 
@@ -36,9 +36,9 @@ class OuterUpdate:
         clip_grad_norm: float | None,
         project: Callable[[Any], Any] | None,
     ) -> None:
-        recipe, self._search = _read(optimizer, group_lr)
-        self.searches = self._search is not None
-        """Whether `apply` needs reruns."""
+        recipe, search = _read(optimizer, group_lr)
+        self.search = search
+        """With one, `apply` needs reruns."""
         if clip_grad_norm is not None and not (_is_size(clip_grad_norm) and clip_grad_norm > 0):
             raise ConfigError(f"clip_grad_norm must be above 0, not {clip_grad_norm!r}.")
         self._binding, self._hyper, self._ranges = binding, binding.hyper, binding.ranges
@@ -57,6 +57,7 @@ class OuterUpdate:
         moments: Moments,
         loss: float,
         reruns: Reruns | None,
+        effort: Effort | None = None,
     ) -> tuple[Moments, float]:
         """Replace `state.hyper`. Return the optimiser's new state and the gradient's norm."""
         layout, ranges = self.layout, self._ranges
@@ -68,9 +69,12 @@ class OuterUpdate:
         if reruns is None:
             free, moments = self._stepped(free, gradient, moments, layout.used(gradients), state)
         else:
-            free, moments = self._searched(
-                free, gradient, moments, lambda at: reruns.loss(self._at(at, state)) - loss
-            )
+            assert self.search is not None
+            rates = torch.full_like(free, self.search.lr) if self._lr is None else self._lr
+            search = Search(lambda by: reruns.loss(self._at(free + by, state)), rates, moments)
+            effort = effort or Effort(self.search.max_runs, probes_if_stuck=self.search.max_runs)
+            move, moments = search.run(loss, gradient, effort)
+            free = free + move
 
         pieces = self._at(free, state)
         size = math.fsum(map(norm, (*pieces, *filter(carries_gradient, moments.values()))))
@@ -90,22 +94,6 @@ class OuterUpdate:
         rate = {} if self._lr is None else {"lr": self._lr}
         settings = Settings.of(plan.settings(state.hyper, clock(moments)) | rate)
         return compiled_update(Step(rule, plan, moments, settings), compiler, free, gradient, used)
-
-    def _searched(
-        self, free: Tensor, gradient: Tensor, moments: Moments, change: Callable[[Tensor], float]
-    ) -> tuple[Tensor, Moments]:
-        assert self._search is not None
-        rates = torch.full_like(free, self._search.lr) if self._lr is None else self._lr
-        move = rates * downhill(gradient * (rates > 0))
-        if not move.any():
-            return free, moments
-        best, following = search(
-            lambda length: change(free + length * move),
-            dot(gradient, move),
-            float(moments.get("length", 1.0)),
-            self._search.max_runs,
-        )
-        return free + best * move, {"length": torch.tensor(following, dtype=torch.double)}
 
     def _at(self, free: Tensor, state: State) -> Tensors:
         """Hyper at these free coordinates, projected."""

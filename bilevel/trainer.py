@@ -1,6 +1,7 @@
 """The outer loop, one step at a time."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -15,15 +16,17 @@ from bilevel.door.randomness import RandomStream
 from bilevel.door.state import State
 from bilevel.gradient import Hypergradient
 from bilevel.line_search import Reruns
-from bilevel.outer_step import OuterStep, autograd_on, rehearse
+from bilevel.outer_step import Derivative, OuterStep, autograd_on, rehearse
 from bilevel.outer_update import OuterOptimizer, OuterUpdate
 from bilevel.problem import Problem
 from bilevel.recipes.recipe import as_recipe
+from bilevel.scouting import can_scout, scout
 from bilevel.snapshot import Record, Snapshot
 from solvers.errors import BilevelWarning, ConfigError
 from solvers.inner.descent import solve_inner
 from solvers.inner.optimizers import Adam, Moments
 from solvers.registry import SolverSpec, resolve_solver
+from solvers.vectors import Gradients
 
 Callback = Callable[["Trainer", Record], object]
 
@@ -89,7 +92,7 @@ class Trainer:
                 self._binding, optimizer, group_lr or {}, clip_grad_norm, project
             )
         self._outer_moments: Moments = self._update.first_moments
-        warm = _starts_warm(problem, warm_start, self._update.searches)
+        warm = _starts_warm(problem, warm_start, self._update.search is not None)
         self._cold = None if warm else self._state.copy()
 
     @property
@@ -107,22 +110,22 @@ class Trainer:
     def step(self) -> Record:
         """Take one outer step."""
         with self._transaction() as state:
-            reruns = Reruns(self._binding, state) if self._update.searches else None
+            search, scouted = self._update.search, None
+            reruns = Reruns(self._binding, state) if search else None
+            differentiate = functools.partial(self._differentiate, reruns)
+            values = self._binding.ranges.logged(state.hyper)
             if not self.history:
                 with reruns.rewound() if reruns else contextlib.nullcontext():
                     rehearse(self._binding, state)
-            step = OuterStep(self._binding, self._solver, state, warm_start=self._cold is None)
-            derivative = step.differentiate(whole_outer=bool(reruns and reruns.whole_outer))
-            gradients = derivative.total
-            if self._transform_grad is not None:
-                transformed = self._transform_grad(Hypergradient(step, derivative))
-                gradients = self._binding.hyper.gather_tensors(
-                    transformed, "transform_grad", state.hyper
+                if search and search.scout and can_scout(self._binding.problem, self._solver.name):
+                    scouted = scout(self._binding, state, self._update, differentiate)
+            if scouted:
+                derivative, moments, grad_norm = scouted
+            else:
+                derivative, gradients = differentiate(state)
+                moments, grad_norm = self._update.apply(
+                    state, gradients, self._outer_moments, derivative.loss, reruns
                 )
-            values = self._binding.ranges.logged(state.hyper)
-            moments, grad_norm = self._update.apply(
-                state, gradients, self._outer_moments, derivative.loss, reruns
-            )
             for cause in derivative.warnings.keys() - self._warned:
                 warnings.warn(derivative.warnings[cause], BilevelWarning, stacklevel=2)
         self._outer_moments = moments
@@ -173,6 +176,15 @@ class Trainer:
         self._random = random
         self._state, self._outer_moments = snapshot.state, snapshot.outer_moments
         self.history, self._warned, self.stop_requested = snapshot.history, snapshot.warned, False
+
+    def _differentiate(self, reruns: Reruns | None, state: State) -> tuple[Derivative, Gradients]:
+        """Solve from `state`. Return the derivative, and the gradient to apply."""
+        step = OuterStep(self._binding, self._solver, state, warm_start=self._cold is None)
+        derivative = step.differentiate(whole_outer=bool(reruns and reruns.whole_outer))
+        if self._transform_grad is None:
+            return derivative, derivative.total
+        given = self._transform_grad(Hypergradient(step, derivative))
+        return derivative, self._binding.hyper.gather_tensors(given, "transform_grad", state.hyper)
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[State]:

@@ -38,6 +38,7 @@ ROOMS = {
         "storage",
         "loop trainer gradient solution",
         "checking",
+        "scouting",
         "outer_step outer_update line_search snapshot",
         "door",
         "config",

@@ -44,7 +44,7 @@ def test_the_tutorial_prints_what_it_says(run, capsys):
     printed = capsys.readouterr().out
     before, after = map(float, re.findall(r"test loss (.*)", printed))
     found = before, after, names["tuned"]["lr"], names["step"].grad["lr"].item()
-    assert found == pytest.approx((2.0, 0.15, 0.05, -430), rel=0.25)
+    assert found == pytest.approx((2.0, 0.13, 0.07, -430), rel=0.25)
     assert "can be trusted" in printed
 
 

@@ -31,6 +31,7 @@ from solvers.errors import ProblemError
 from solvers.inner.optimizers import FirstOrder, Lbfgs
 from solvers.inner.plan import Plan
 from solvers.inner.problem import InnerProblem
+from solvers.inner.shortening import shortened
 from solvers.vectors import Layout, Tensors
 
 _promises: weakref.WeakKeyDictionary[Problem, dict[Any, Any]] = weakref.WeakKeyDictionary()
@@ -116,7 +117,7 @@ class Binding:
             current_params=self.current_params,
             compiler=self.compiler,
         )
-        return InnerProblem(
+        whole = InnerProblem(
             layout=self.layout,
             start=self._start(state),
             hyper=state.hyper,
@@ -138,6 +139,7 @@ class Binding:
             carried=None if warm_start is None else state.memory,
             restarts=warm_start is False,
         )
+        return whole if state.stride == 1 else shortened(whole, state.stride)
 
     def next_outer_batch(self, state: State) -> Batch:
         """A new one, or the tasks' own if both levels share their data."""

@@ -20,6 +20,10 @@ class State:
     buffers: Buffers
     moments: Moments = field(default_factory=dict)
     memory: Memory = field(default_factory=dict)
+    stride: int = 1
+    """Above 1, a short run stands in for the problem's, with one step for every so many."""
 
     def copy(self) -> "State":
-        return State(self.params, self.hyper, self.buffers, self.moments, dict(self.memory))
+        return State(
+            self.params, self.hyper, self.buffers, self.moments, dict(self.memory), self.stride
+        )

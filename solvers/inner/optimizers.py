@@ -135,10 +135,13 @@ class LineSearch(Settings):
     """
 
     name: Literal["line_search"] = "line_search"
-    lr: PositiveFloat = 2.0
-    """How far the first run moves the entry with the largest gradient, in free units."""
-    max_runs: PositiveInt = 4
-    """The most training runs in one outer step, beside the one that is differentiated."""
+    lr: PositiveFloat = 1.4
+    """The most that one move changes an entry, in free units."""
+    max_runs: PositiveInt = 2
+    """The most training runs along one gradient. If none helps, as many probe single entries."""
+    scout: bool = True
+    """Make the first outer step a search on shortened runs, if the recipe has `settings` and 100
+    steps or more."""
 
 
 Optimizer = FirstOrder | Lbfgs

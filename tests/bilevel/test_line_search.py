@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel
-from bilevel.line_search import Reruns, search
+from bilevel.line_search import Effort, Reruns, Search
 from tests.problems import randn, vector
 
 
@@ -33,20 +33,42 @@ def problem(**changes):
     return replace(made, constraints=ranges, **changes)
 
 
+def search(loss, gradient, effort, moments=None):
+    """From zero, at rates of 1. Return the moves that were tried, the best, and the moments."""
+    tried = []
+    made = Search(lambda by: tried.append(by.tolist()) or loss(by), vector(1, 1), moments or {})
+    move, moments = made.run(loss(vector(0, 0)), gradient, effort)
+    return tried, move.tolist(), moments
+
+
 @pytest.mark.parametrize(
-    ("change", "tried", "best"),
+    ("loss", "lengths", "best"),
     [
-        (lambda a: -a, [1, 2, 4, 8], 8),
-        (lambda a: -a if a < 3 else math.inf, [1, 2, 4], 2),
-        (lambda a: -a + a * a / 1.2, [1], 1),
-        (lambda a: -a + 3 * a * a, [1, 0.5, 0.25], 0.25),
-        (lambda a: a, [1, 0.5, 0.25, 0.125], 0),
+        (lambda by: -by[0], [1], 1),
+        (lambda by: -by[0] if by[0] < 0.5 else math.inf, [1, 0.4], 0.4),
+        (lambda by: -by[0] if by[0] < 0.5 else math.nan, [1, 0.4], 0.4),
+        (lambda by: by[0], [1, 0.4, 0.16], 0),
     ],
 )
-def test_doubles_while_the_loss_falls_briskly_and_halves_until_it_falls(change, tried, best):
-    seen = []
-    assert search(lambda a: seen.append(a) or change(a), -1, 1, 4)[0] == best
-    assert seen == tried
+def test_retreats_until_the_loss_falls(loss, lengths, best):
+    tried, move, _ = search(loss, vector(-5, 0), Effort(3))
+    assert [by[0] for by in tried] == pytest.approx(lengths)
+    assert move == pytest.approx([best, 0])
+
+
+def test_only_an_entry_that_overshot_slows_down():
+    *_, moments = search(lambda by: -by.sum(), vector(-1, -1), Effort(1))
+    _, move, _ = search(lambda by: by[0] - by[1], vector(1, -1), Effort(1), moments)
+    assert move == pytest.approx([-0.5, 1])
+
+
+def test_probes_find_what_a_rough_gradient_hides():
+    def loss(by):
+        return (by - vector(-2, 1)).square().sum()
+
+    assert search(loss, vector(-1, 0.5), Effort(2))[1] == [0, 0]
+    tried, move, _ = search(loss, vector(-1, 0.5), Effort(2, probes_if_stuck=6))
+    assert (move, len(tried)) == ([-2, 1], 8)
 
 
 @pytest.mark.parametrize("solver", ["auto", "forward", {"name": "unrolled", "checkpoint": True}])
@@ -55,14 +77,15 @@ def test_a_rerun_at_the_same_hyper_has_the_same_loss(solver, monkeypatch):
     monkeypatch.setattr(Reruns, "loss", lambda *given: seen.append(loss(*given)) or seen[-1])
     made, optimizer = problem(), {"name": "line_search", "max_runs": 1}
     result = bilevel.optimize(made, solver, 2, optimizer, project=lambda hyper: made.hyper)
-    assert seen == pytest.approx([record.outer_loss for record in result.history], rel=1e-12)
-    assert seen[0] != pytest.approx(seen[1])
+    first, second = (record.outer_loss for record in result.history)
+    assert seen == pytest.approx([first, first, second, second], rel=1e-12)
+    assert first != pytest.approx(second)
 
 
 def test_is_the_default_for_settings_and_resumes_exactly():
     first, second, file = bilevel.Trainer(problem()), bilevel.Trainer(problem()), io.BytesIO()
     start = first.step()
-    assert first.hyper["lr"] > 5e-3
+    assert first.hyper["lr"] > 3e-3
     torch.save(first.state_dict(), file)
     file.seek(0)
     second.load_state_dict(torch.load(file, weights_only=True))
