@@ -15,8 +15,8 @@ Result = dict[str, float]
 
 
 class Ledger:
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, peer: str = "dattri") -> None:
+        self._path, self._peer = path, peer
         self._results: dict[str, Result] = {}
         if path.exists():
             saved = json.loads(path.read_text(encoding="utf-8"))
@@ -30,7 +30,7 @@ class Ledger:
         if key not in self._results:
             self._results[key] = {k: float(f"{v:.5g}") for k, v in function(*arguments).items()}
             print(key, self._results[key], file=sys.stderr, flush=True)
-            about = measure.machine("dattri")
+            about = measure.machine(self._peer)
             saved = {"version": VERSION, "machine": about, "results": self._results}
             self._path.with_suffix(".part").write_text(json.dumps(saved, indent=1), "utf-8")
             self._path.with_suffix(".part").replace(self._path)

@@ -1,0 +1,1 @@
+"""Tuning a training recipe by its hypergradient, beside Optuna."""
