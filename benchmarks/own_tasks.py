@@ -2,7 +2,7 @@
 
     python benchmarks/own_tasks.py --out out/own_tasks
 
-It needs the `peers` extra, and about three hours of one core. Finished runs are kept under --out,
+It needs the `peers` extra, and about four hours of one core. Finished runs are kept under --out,
 so the same command continues after an interruption. Use a new folder after changing the library.
 """
 

@@ -14,7 +14,7 @@ DRAWN: dict[str, tuple[str, dict[str, Any]]] = {
     "barfi": ("BARFI", {"marker": "o", "color": "C0", "s": 70, "zorder": 3}),
     "ppo-naive": ("PPO on r_p + r_aux", {"marker": "x", "color": "C3"}),
     "ppo-primary": ("PPO on r_p", {"marker": "|", "color": "black", "s": 130, "zorder": 4}),
-    "replay": ("BARFI on the replay learner", {"marker": "d", "color": "C7", "s": 22}),
+    "replay": ("BARFI on the replay learner", {"marker": "d", "color": "C7", "s": 22, "zorder": 5}),
 }
 LOWEST, HIGHEST = -0.2, 1.5
 """Scores beyond these are drawn at the edge, BARFI's with their value."""

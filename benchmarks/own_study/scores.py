@@ -42,6 +42,7 @@ def summarise(row: Row, seeds: Iterable[int], folder: Path) -> Summary:
         "steps": row.environment.steps,
         "floor": floor,
         "best_fixed": best,
+        "time_ratio": _time_ratio(runs["barfi"], runs["ppo-primary"]),
         "arms": arms,
     }
 
@@ -83,7 +84,7 @@ def against_targets(rows: list[Summary]) -> list[str]:
         for task, arms in having("sb3-primary")
         if margin(arms["ppo-primary"], arms["sb3-primary"]) <= -CLEAR_MARGIN
     ]
-    times = {t: a["barfi"]["seconds"] / a["ppo-primary"]["seconds"] for t, a in having("barfi")}
+    times = {row["task"]: row["time_ratio"] for row in rows if row.get("time_ratio")}
     slow = [f"{task} ({ratio:.2f})" for task, ratio in times.items() if ratio > MOST_TIME]
     return [
         none_of(f"no row scores under {LEAST_SCORE}", low),
@@ -95,6 +96,12 @@ def against_targets(rows: list[Summary]) -> list[str]:
         none_of("ppo-primary is nowhere clearly behind Stable-Baselines3", behind),
         none_of(f"no row takes over {MOST_TIME} times as long as ppo-primary", slow),
     ]
+
+
+def _time_ratio(first: dict[int, Any], second: dict[int, Any]) -> float | None:
+    """Seed by seed, since those runs are neighbours in time and a machine's speed drifts."""
+    ratios = [first[seed]["seconds"] / second[seed]["seconds"] for seed in first.keys() & second]
+    return float(np.median(ratios)) if ratios else None
 
 
 def _of_arm(runs: dict[int, Any]) -> Summary:
