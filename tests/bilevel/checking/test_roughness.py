@@ -65,8 +65,9 @@ def test_a_wrong_gradient_is_not_taken_for_a_rough_one():
     diagnosis = bilevel.check(
         quartic(0.05, inner_optimizer=bilevel.Recipe("sgd", settings=settings))
     )
-    assert list(diagnosis.findings) == ["mismatch"]
+    assert list(diagnosis.findings) == ["mismatch", "model"]  # a guard sees the cut too
     assert "detach()" in diagnosis.findings["mismatch"]
+    assert "settings" in diagnosis.findings["model"]
 
 
 @pytest.mark.parametrize("ranges", [None, constraints.positive])
