@@ -3,7 +3,7 @@
     python benchmarks/paper_results.py --out out/barfi
 
 Each finished run is kept under --out, so the same command continues after an interruption.
-Everything takes over an hour on two cores; `--groups targets` takes about ten minutes.
+Everything takes several hours of one core, and `--groups paper` about a quarter of an hour.
 """
 
 import argparse
@@ -41,10 +41,11 @@ def main() -> None:
     }
     if not any(summary.values()):
         parser.error(f"there are no finished runs in {options.out}")
-    for row in summary["targets"] + summary["halfcheetah"]:
-        row["verdict"] = against_target(row, summary["halfcheetah"])
-    for row in summary["targets"] + summary["baselines"] + summary["paper"]:
-        row["published"] = against_paper(row)
+    for row in summary["paper"] + summary["paper_baselines"] + summary["paper_velocity"]:
+        row["verdict"] = against_paper(row)
+    for rows in (summary["paper_halfcheetah"], summary["halfcheetah"]):
+        for row in rows:
+            row["verdict"] = against_naive(row, rows)
     for name, rows in summary.items():
         if rows:
             Console().print(table(name, rows))
@@ -56,37 +57,28 @@ def main() -> None:
     print(f"Wrote summary.json and the plots to {options.out}")
 
 
-def against_target(row: Row, cheetah_rows: list[Row]) -> str:
-    task, targets = row["task"], paper_cases.TARGETS
-    if task.startswith("halfcheetah"):
-        naive = [r for r in cheetah_rows if (r["task"], r["label"]) == (task, "reinforce-naive")]
-        if not naive or row is naive[0] or None in (row["error"], naive[0]["error"]):
-            return ""
-        margin = (row["mean"] - naive[0]["mean"]) / math.hypot(row["error"], naive[0]["error"])
-        return f"{margin:+.1f} standard errors from naive"
-    target: float = paper_cases.VARIANT_TARGET
-    met = not row["failures"]
-    if row["label"] == "barfi":
-        target = targets.get(task) or targets[task.partition("-")[0]]
-        if task.startswith("cartpole"):
-            met &= min(row["by_seed"].values()) >= paper_cases.CARTPOLE_WORST_SEED
-    return f"{'meets' if met and row['mean'] >= target else 'MISSES'} {target}"
+def against_naive(row: Row, rows: list[Row]) -> str:
+    naive = [r for r in rows if (r["task"], r["label"]) == (row["task"], "reinforce-naive")]
+    if not naive or row is naive[0] or None in (row["error"], naive[0]["error"]):
+        return ""
+    margin = (row["mean"] - naive[0]["mean"]) / math.hypot(row["error"], naive[0]["error"])
+    return f"{margin:+.1f} standard errors from naive"
 
 
 def against_paper(row: Row) -> str:
-    """The published figure, and whether ours is over two standard errors and 5% away from it."""
-    kind = "barfi" if row["label"] in ("barfi", "paper preset") else row["label"].split("-")[-1]
-    published = paper_cases.PUBLISHED.get(row["task"], {}).get(kind)
-    if published is None:
+    """Where ours lies, within two of its standard errors, and how many seeds end near nothing."""
+    figures = paper_cases.PUBLISHED.get(row["task"])
+    if figures is None:
         return ""
+    published = figures[row["label"].rpartition("-")[2]]
     gap = row["mean"] - published
-    if abs(gap) <= max(2 * (row["error"] or 0), 0.05 * abs(published), 0.01):
-        return f"{published}"
-    return f"{published} (we differ: {'higher' if gap > 0 else 'lower'})"
+    side = "level with" if abs(gap) <= 2 * (row["error"] or 0) else "above" if gap > 0 else "BELOW"
+    collapsed = sum(score < max(figures.values()) / 10 for score in row["by_seed"].values())
+    return f"{side} the published {published}; {collapsed} collapsed"
 
 
 def table(title: str, rows: list[Row]) -> Table:
-    notes = [name for name in ("verdict", "published") if name in rows[0]]
+    notes = ["verdict"] if "verdict" in rows[0] else []
     headings = ("task", "method", "seeds", "last 100", "worst seed", "whole run", *notes)
     result = Table(*headings, title=title)
     for row in rows:

@@ -7,20 +7,12 @@ import rl_tasks
 from rl_study.runs import Case
 
 SMALL = [name for name in rl_tasks.TASKS if not name.startswith("halfcheetah")]
-BASELINES = [method for method in rl_tasks.METHODS if method != "barfi"]
+DISTINCT = [name for name in SMALL if name != "cartpole-aligned"]
+"""`default` plays the two CartPoles as mirror images."""
+BASELINES = [method for method in rl_tasks.METHODS if method.startswith(("reinforce", "actor"))]
 CHEETAH_EPISODES = 2000
 TUNING_SEEDS = range(1000, 1003)
 """Settings were chosen on seeds from 1000 up. Every other group reports on seeds from 0."""
-
-TARGETS = {
-    "gridworld": 90,
-    "cartpole": 490,
-    "mountaincar-aligned": 0.99,
-    "mountaincar-partial": 0.95,
-}
-CARTPOLE_WORST_SEED = 400
-VARIANT_TARGET = 450
-"""For CartPole with another solver or a rescaled heuristic."""
 
 FIXED_REWARD: dict[str, Any] = {"trust_lr": 0, "reward_lr": 0, "discount_lr": 0}
 
@@ -33,15 +25,37 @@ PUBLISHED = {
 """Gupta et al. (2023), where each figure is the best of a sweep."""
 
 
-def targets() -> list[Case]:
-    cases = [Case(name, range(20), label="barfi") for name in SMALL]
-    for solver in ("cg", "unrolled"):
-        cases.append(Case("cartpole-misaligned", range(10), solver=solver, label=solver))
-    for name in ("cartpole-aligned", "cartpole-misaligned"):
-        for scale in (100, 0.01):
-            settings = {"aux_scale": scale}
-            cases.append(Case(name, range(5), settings=settings, label=f"r_aux × {scale}"))
+def paper() -> list[Case]:
+    return [Case(name, range(20), preset="paper", label="barfi") for name in PUBLISHED]
+
+
+def paper_baselines() -> list[Case]:
+    """REINFORCE under its published settings, with more seeds where we disagree."""
+    cases = []
+    for name in PUBLISHED:
+        for method in ("reinforce-naive", "reinforce-potential"):
+            seeds = 10 if (name, method) == ("mountaincar-partial", "reinforce-naive") else 3
+            cases.append(Case(name, range(seeds), method, preset="paper", label=method))
     return cases
+
+
+def paper_velocity() -> list[Case]:
+    """Potential shaping, but with a heuristic that reads the velocity before the step."""
+    method = "reinforce-potential"
+    case = Case("mountaincar-partial", range(3), method, preset="paper", label=method)
+    return [replace(case, settings=case.training(0).settings.model_dump() | {"revision": 1})]
+
+
+def paper_halfcheetah() -> list[Case]:
+    return [
+        Case("halfcheetah-4x", range(3), method, preset="paper", label=method)
+        for method in ("barfi", "reinforce-naive")
+    ]
+
+
+def targets() -> list[Case]:
+    """From here on the preset is `default`."""
+    return [Case(name, range(20), label="barfi") for name in DISTINCT]
 
 
 def halfcheetah() -> list[Case]:
@@ -60,56 +74,30 @@ def halfcheetah() -> list[Case]:
 
 
 def baselines() -> list[Case]:
-    return [Case(name, range(5), method, label=method) for name in SMALL for method in BASELINES]
-
-
-def paper() -> list[Case]:
-    return [Case(name, range(5), preset="paper", label="paper preset") for name in SMALL]
+    """MountainCar's heuristics have their baselines under the `paper` preset."""
+    return [
+        Case(name, range(5), method, label=method)
+        for name in DISTINCT
+        for method in BASELINES
+        if method == "reinforce-primary" or not name.startswith("mountaincar")
+    ]
 
 
 def departures() -> list[Case]:
-    """`default` with one departure from the paper undone, or with one part switched off."""
+    """`default` with one departure from the paper undone, on the task where they matter most."""
     changes: dict[str, dict[str, Any]] = {
         "default": {},
         "no value baseline": {"baseline": "none"},
         "no clipped ratio": {"clip_ratio": False},
-        "start from r_p + r_aux": {"initial_trust": 1},
         "random reward heads": {"reward_heads": "random"},
         "unscaled rewards": {"scale_rewards": False},
-        "raw hypergradient": {"normalise_hypergradient": False},
-        "RMSprop": {"optimizer": "rmsprop"},
-        "published schedule": {"fresh_episodes": 3, "inner_steps": 15, "batch_episodes": 1},
-        "published penalties": {"discount_penalty": 4, "reward_penalty": 0.0625},
         "reward fixed at r_p": {**FIXED_REWARD, "initial_trust": 0},
         "reward fixed at r_p + r_aux": {**FIXED_REWARD, "initial_trust": 1},
     }
-    solvers = {
-        "published Neumann series": {"name": "neumann", "step": 5e-4, "damping": 0},
-        "cg with damping 0.01": {"name": "cg", "damping": 0.01},
-    }
-    cases = []
-    for name in ("gridworld-aligned", "cartpole-misaligned", "mountaincar-partial"):
-        base = Case(name, range(5), episodes=300)
-        cases += [replace(base, settings=change, label=text) for text, change in changes.items()]
-        cases += [replace(base, solver=solver, label=text) for text, solver in solvers.items()]
-    return cases
-
-
-SENSITIVITY = {"inner_steps": (1, 5, 15), "step": (0.003, 0.3, 1.0), "max_iter": (1, 5, 20)}
-
-
-def sensitivity() -> list[Case]:
-    """On the paper's task for this, from r_p + r_aux, so that there is something to unlearn."""
-    base = Case("gridworld-misaligned", range(5), episodes=500, settings={"initial_trust": 1})
-    cases = []
-    for setting, values in SENSITIVITY.items():
-        for value in values:
-            case = replace(base, label=f"{setting}={value}")
-            if setting == "inner_steps":
-                cases.append(replace(case, settings={**base.settings, setting: value}))
-            else:
-                cases.append(replace(case, solver={"name": "neumann", setting: value}))
-    return cases
+    return [
+        Case("mountaincar-partial", range(5), settings=change, episodes=300, label=label)
+        for label, change in changes.items()
+    ]
 
 
 STEP_SIZES = {
@@ -124,7 +112,7 @@ def tuning() -> list[Case]:
     for an environment that does best over all of its tasks and rewards."""
 
     def swept(base: Case, rates: tuple[float, ...]) -> list[Case]:
-        key = base.lr_setting
+        key = f"{base.family}_lr"
         return [replace(base, settings={key: lr}, label=f"{base.method} {lr}") for lr in rates]
 
     cases = []
@@ -135,7 +123,6 @@ def tuning() -> list[Case]:
     return cases + swept(cheetah, (0.0003, 0.001, 0.003, 0.01))
 
 
-GROUPS = {
-    group.__name__: group
-    for group in (targets, halfcheetah, baselines, paper, departures, sensitivity, tuning)
-}
+_PAPER = (paper, paper_baselines, paper_velocity, paper_halfcheetah)
+_DEFAULT = (targets, halfcheetah, baselines, departures, tuning)
+GROUPS = {group.__name__: group for group in (*_PAPER, *_DEFAULT)}

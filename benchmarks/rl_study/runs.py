@@ -1,4 +1,4 @@
-"""Many RL runs in parallel. Each is saved as it ends, so an interrupted sweep continues."""
+"""Many RL runs in parallel. Each is saved as it goes, so an interrupted sweep continues."""
 
 import hashlib
 import json
@@ -13,14 +13,18 @@ from typing import Any
 
 import joblib
 import numpy as np
+import torch
 from rich.progress import track
 from threadpoolctl import threadpool_limits
 
 import bilevel
 import rl_tasks
+from rl_tasks.settings import AS_FIRST_RELEASED, OWN_SETTINGS
 
 FORMAT_VERSION = 1
 MAP_CELLS = 20
+SAVE_SECONDS = 30
+"""A run under way is saved after so much processor time."""
 BASELINE_SETTINGS = (
     "aux_scale",
     "discount",
@@ -29,8 +33,9 @@ BASELINE_SETTINGS = (
     "baseline",
     "normalise_gradient",
     "trace_decay",
+    "authors_details",
 )
-"""What a baseline's result depends on, beside its step size."""
+"""What a baseline's result depends on, beside the settings that are named after it."""
 Saved = dict[str, Any]
 
 
@@ -46,34 +51,38 @@ class Case:
     settings: Mapping[str, Any] = field(default_factory=dict)
     episodes: int | None = None
     label: str = ""
-    task: rl_tasks.Task | None = None
-    """If left out, the built-in task called `name`."""
 
     def training(self, seed: int) -> rl_tasks.Training:
-        task = self.task or self.name
         return rl_tasks.Training(
-            task, self.method, self.solver, seed, self.episodes, self.preset, self.settings
+            self.name, self.method, self.solver, seed, self.episodes, self.preset, self.settings
         )
 
     @property
-    def lr_setting(self) -> str:
-        """The setting that holds a baseline's step size."""
-        return "reinforce_lr" if self.method.startswith("reinforce") else "actor_critic_lr"
+    def family(self) -> str:
+        """How the names of a baseline's own settings begin."""
+        return "reinforce" if self.method.startswith("reinforce") else "actor_critic"
 
     @cached_property
     def key(self) -> str:
         """Follows the resolved settings, so that runs from before a change are not reused."""
         training = self.training(0)
-        settings = training.settings.model_dump()
-        if self.method == "barfi":
-            del settings["reinforce_lr"], settings["actor_critic_lr"]
-        else:
-            settings = {name: settings[name] for name in (self.lr_setting, *BASELINE_SETTINGS)}
+        settings = {name: value for name, value in training.settings if self._reads(name)}
+        # Runs that were kept before a setting existed are found where it changes nothing.
+        settings = {k: v for k, v in settings.items() if (k, v) not in AS_FIRST_RELEASED.items()}
         solver = training.solver and training.solver.model_dump(exclude_defaults=True)
         described = [FORMAT_VERSION, training.episodes, settings, solver]
         digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
         method = training.solver.name if training.solver else self.method
-        return f"{self.name.replace(' ', '-')}_{method}_{digest[:10]}"
+        return f"{self.name}_{method}_{digest[:10]}"
+
+    def _reads(self, setting: str) -> bool:
+        if setting == "revision":  # the preset's part shows in other settings
+            return self.name.startswith("mountaincar")
+        if setting == "learner" or setting in OWN_SETTINGS["ppo"]:
+            return False
+        if self.method == "barfi":
+            return not setting.startswith(("reinforce", "actor_critic"))
+        return setting.startswith(self.family) or setting in BASELINE_SETTINGS
 
     def path(self, folder: Path, seed: int) -> Path:
         return folder / "runs" / self.key / f"{seed}.json"
@@ -94,6 +103,7 @@ def run_missing(cases: Iterable[Case], folder: Path, workers: int) -> None:
     for case in cases:
         done = case.finished(folder)
         jobs |= {case.path(folder, seed): (case, seed) for seed in case.seeds if seed not in done}
+    jobs = dict(sorted(jobs.items(), key=lambda job: job[1][1]))  # a sweep cut short is then even
     parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
     lines = parallel(joblib.delayed(_run)(*job, path) for path, job in jobs.items())
     for line in track(lines, "Training", total=len(jobs), transient=True):
@@ -129,12 +139,12 @@ def _rounded(value: Any) -> float:
 
 
 def _run(case: Case, seed: int, path: Path) -> str:
-    started, training, failure = time.perf_counter(), case.training(seed), None
+    started, training, failure = time.process_time(), case.training(seed), None
+    path.parent.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", bilevel.BilevelWarning)
         try:
-            while not training.done:
-                training.advance()
+            _finish(training, path.with_suffix(".pt"))
         except bilevel.NonFiniteError as error:  # scored on the episodes that it did play
             failure = str(error)
     run = training.result()
@@ -142,11 +152,23 @@ def _run(case: Case, seed: int, path: Path) -> str:
     saved |= {name: [_rounded(row[name]) for row in run.history] for name in run.history[0]}
     if case.name.startswith("gridworld") and case.method == "barfi":
         saved["maps"] = _reward_maps(rl_tasks.TASKS[case.name], run)
-    path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".part").write_text(json.dumps(saved))
     path.with_suffix(".part").replace(path)
-    score, seconds = run.returns[-100:].mean(), time.perf_counter() - started
+    path.with_suffix(".pt").unlink(missing_ok=True)
+    score, seconds = run.returns[-100:].mean(), time.process_time() - started
     return f"{case.name}, {case.label}, seed {seed}: {score:.4g} ({seconds:.0f} s)"
+
+
+def _finish(training: rl_tasks.Training, checkpoint: Path) -> None:
+    if checkpoint.exists():
+        training.load_state_dict(torch.load(checkpoint, weights_only=True))
+    saved_at = time.process_time()
+    while not training.done:
+        training.advance()
+        if time.process_time() - saved_at >= SAVE_SECONDS:
+            torch.save(training.state_dict(), checkpoint.with_suffix(".part"))
+            checkpoint.with_suffix(".part").replace(checkpoint)
+            saved_at = time.process_time()
 
 
 def _reward_maps(task: rl_tasks.Task, run: rl_tasks.Run) -> list[Any]:

@@ -65,6 +65,11 @@ _SWEPT: dict[str, Values] = {
     },
     "cartpole-misaligned": {"discount_lr": 0.004},
     "mountaincar-aligned": {"reinforce_lr": 0.0625, "reinforce_entropy": 0.25},
+    "mountaincar-partial": {
+        "reward_lr": 0.015625,
+        "discount_lr": 0.03125,
+        "discount_penalty": 0.06125,
+    },
 }
 """Points of the authors' sweeps, where they differ from the above. configs/paper/ searches them."""
 
