@@ -32,6 +32,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - performance.md
       - minibatch-results.md
       - long-run-results.md
+      - recipe-results.md
       - barfi-results.md
   - architecture.md
 
