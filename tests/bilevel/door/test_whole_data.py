@@ -195,6 +195,7 @@ def test_an_endless_loader_is_refused(monkeypatch):
 
 
 def test_a_long_solve_shows_progress_unless_that_is_off(monkeypatch, capsys):
+    monkeypatch.setattr(display, "LONG", 3600)
     bilevel.hypergradient(split_up(), WHOLE)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(display, "LONG", 0)
