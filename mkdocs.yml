@@ -20,6 +20,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - experiments.md
       - config.md
       - barfi.md
+      - barfi-paper.md
   - Reference:
       - bilevel: reference/bilevel.md
       - rl_tasks: reference/rl_tasks.md

@@ -209,8 +209,9 @@ def test_a_missing_extra_is_reported_with_its_install_command(monkeypatch):
         rl_tasks.Training("halfcheetah-1x")
 
 
-def test_the_examples_in_the_manual_run():
-    manual = (ROOT / "docs" / "barfi.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", ["barfi.md", "barfi-paper.md"])
+def test_the_examples_in_the_manual_run(page):
+    manual = (ROOT / "docs" / page).read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples
     for example in examples:
