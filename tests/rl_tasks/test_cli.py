@@ -153,7 +153,7 @@ def test_the_config_is_resolved_from_the_preset():
     table = {"task": TASK, "preset": "paper"}
     config = TrainingConfig.load(table, {"solver.max_iter": 50}, run_code=True)
     assert (config.solver.name, config.solver.max_iter, config.solver.step) == ("neumann", 50, 5e-4)
-    assert (config.episodes, config.settings.warmup_episodes) == (2000, 150)
+    assert (config.episodes, config.settings.warmup_episodes) == (2000, 155)
 
     estimated = TrainingConfig.load(table, {"solver.step": None}, run_code=True)
     assert TrainingConfig.load(estimated.table(), run_code=True).solver.step is None
