@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 import weakref
 from dataclasses import replace
 
@@ -274,7 +275,7 @@ def test_a_long_run_shows_progress_unless_hidden(monkeypatch, capsys, solver, ta
     bilevel.optimize(problem, solver, 1, progress=False)
     assert not capsys.readouterr().err
     bilevel.hypergradient(problem, solver)
-    assert f"{task}, step 10/30" in capsys.readouterr().err
+    assert re.search(rf"{task}, step \d+/30, \d+ s", capsys.readouterr().err)
 
 
 def test_forward_refuses_many_entries_and_warns_of_an_explosion():
