@@ -2,7 +2,6 @@
 
 import itertools
 import random
-import re
 import weakref
 from dataclasses import replace
 
@@ -267,15 +266,21 @@ def test_a_solution_can_be_pulled_back_twice(solver):
     assert relative_error(rows(solver), rows("unrolled")) < 1e-10
 
 
-@pytest.mark.parametrize(("solver", "task"), [(CHECKPOINT, "backward pass"), ("forward", "mode")])
-def test_a_long_run_shows_progress_unless_hidden(monkeypatch, capsys, solver, task):
+@pytest.mark.parametrize(
+    ("solver", "line"),
+    [
+        (CHECKPOINT, "backward pass, step 21/30, 55 s"),
+        ("forward", "forward mode, step 11/30, 13 s"),
+    ],
+)
+def test_a_long_run_shows_progress_unless_hidden(monkeypatch, capsys, solver, line):
     clock = itertools.count()
     monkeypatch.setattr(display, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     problem = quadratic(**sgd(0.01, 30))
     bilevel.optimize(problem, solver, 1, progress=False)
     assert not capsys.readouterr().err
     bilevel.hypergradient(problem, solver)
-    assert re.search(rf"{task}, step \d+/30, \d+ s", capsys.readouterr().err)
+    assert line in capsys.readouterr().err
 
 
 def test_forward_refuses_many_entries_and_warns_of_an_explosion():
