@@ -1,6 +1,5 @@
 """The solvers' accuracy and their returns, as tables and as plots."""
 
-import math
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from rich import box
 from rich.table import Table
+from rl_study.runs import standard_error
 
 from cost_study.display import grouped, plain_console
 from cost_study.study import Row
@@ -85,7 +85,7 @@ def _times(run: Row) -> Any:
 
 def _curve(runs: list[Row]) -> tuple[Any, Any]:
     returns = np.array([run["returns"] for run in runs])
-    return returns.mean(0), returns.std(0, ddof=min(1, len(runs) - 1)) / math.sqrt(len(runs))
+    return returns.mean(0), standard_error(returns)
 
 
 def _finish(figure: Figure, path: Path) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import bilevel
+from bilevel.storage.files import write_text
 from cost_study import comparisons, display, headline
 from cost_study.study import Row
 
@@ -36,8 +37,7 @@ class Results:
 
     def write(self, path: Path) -> None:
         text = json.dumps({"version": VERSION, **asdict(self)}, indent=1)
-        path.with_suffix(".part").write_text(text + "\n", encoding="utf-8")
-        path.with_suffix(".part").replace(path)
+        write_text(path, text + "\n")
 
     def print(self) -> None:
         if self.rows:

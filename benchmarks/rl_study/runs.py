@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import bilevel
 import rl_tasks
+from bilevel.storage.files import replacing
 from rl_tasks.settings import AS_FIRST_RELEASED, OWN_SETTINGS
 
 FORMAT_VERSION = 1
@@ -166,8 +167,8 @@ def _finish(training: rl_tasks.Training, checkpoint: Path) -> None:
     while not training.done:
         training.advance()
         if time.process_time() - saved_at >= SAVE_SECONDS:
-            torch.save(training.state_dict(), checkpoint.with_suffix(".part"))
-            checkpoint.with_suffix(".part").replace(checkpoint)
+            with replacing(checkpoint) as file:
+                torch.save(training.state_dict(), file)
             saved_at = time.process_time()
 
 

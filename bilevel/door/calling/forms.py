@@ -14,7 +14,7 @@ def describe(batch: Any, tensors: list[Tensor]) -> Any:
     if isinstance(batch, _CONTAINERS):
         keys = tuple(batch) if isinstance(batch, dict) else None
         parts = [describe(part, tensors) for part in _parts(batch)]
-        is_plain = type(batch) in (list, tuple, dict) or not getattr(batch, "__dict__", None)
+        is_plain = type(batch) in _CONTAINERS or not getattr(batch, "__dict__", None)
         return (type(batch), keys, *parts) if is_plain and None not in parts else None
     if isinstance(batch, Tensor):
         tensors.append(batch)
