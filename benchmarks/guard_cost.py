@@ -21,10 +21,10 @@ from torch import nn
 from torch.nn import functional as F
 
 import bilevel
-from bilevel.door.calling import verdicts
-from bilevel.door.calling.draws import Draws
-from bilevel.door.calling.witness import WATCHED, Witness
-from bilevel.door.guards.review import Guards
+from bilevel.data.draws import Draws
+from bilevel.guards.review import Guards
+from bilevel.losses import check_cache as verdicts
+from bilevel.losses.monitor import WATCHED, CallMonitor
 
 MODELS: dict[str, tuple[Callable[[], nn.Module], tuple[int, ...]]] = {
     "linear": (lambda: nn.Linear(20, 10), (32, 20)),
@@ -66,14 +66,14 @@ def problem_for(name: str) -> bilevel.Problem:
 
 @contextlib.contextmanager
 def unguarded() -> Iterator[None]:
-    def unwatched(witness: Witness) -> tuple[Draws, bool]:
+    def unwatched(monitor: CallMonitor) -> tuple[Draws, bool]:
         return Draws(None), False
 
-    def nothing_found(guards: Guards, reliance: object) -> dict[str, str]:
+    def nothing_found(guards: Guards, assumptions: object) -> dict[str, str]:
         return {}
 
     with (
-        mock.patch.object(Witness, "next_batch", unwatched),
+        mock.patch.object(CallMonitor, "next_batch", unwatched),
         mock.patch.object(Guards, "review", nothing_found),
     ):
         yield

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from bilevel.door.binding import Binding
-from bilevel.outer_step import Derivative, OuterStep, autograd_on, rehearse
+from bilevel.binding.binding import Binding
+from bilevel.outer_step import Derivative, OuterStep, autograd_on, dry_run
 from bilevel.problem import Problem
 from solvers.errors import BilevelWarning
 from solvers.registry import SolverSpec, resolve_solver
@@ -63,7 +63,7 @@ def hypergradient(problem: Problem, solver: SolverSpec = "auto") -> Hypergradien
     with autograd_on():
         binding = Binding(problem)
         state = binding.initial_state()
-        rehearse(binding, state)
+        dry_run(binding, state)
         step = OuterStep(binding, solver, state)
         derivative = step.differentiate()
     for message in derivative.warnings.values():

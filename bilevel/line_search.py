@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding
-from bilevel.door.outer_loss import OuterLoss
-from bilevel.door.randomness import RandomStream
-from bilevel.door.state import State
+from bilevel.binding.binding import Binding
+from bilevel.binding.outer_loss import OuterLoss
+from bilevel.data.randomness import RandomStream
 from bilevel.outer_step import autograd_on
+from bilevel.state import State
 from solvers.errors import NonFiniteError
 from solvers.inner.descent import solve_inner
 from solvers.inner.rules import Moments

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding
-from bilevel.door.guards.examination import Reliance
-from bilevel.door.guards.originals import refuse_originals
-from bilevel.door.level import Sample
-from bilevel.door.outer_loss import OuterLoss
-from bilevel.door.state import State
+from bilevel.binding.binding import Binding
+from bilevel.binding.outer_loss import OuterLoss
+from bilevel.guards.examination import SolverAssumptions
+from bilevel.guards.originals import refuse_originals
+from bilevel.losses.loss import BatchLoss
+from bilevel.state import State
 from solvers.base import Pullback, Solver, make_report
 from solvers.derivatives.autodiff import graph_leaves
 from solvers.errors import NoEffectError, ProblemError
@@ -104,16 +104,16 @@ class OuterStep:
             pullback = replace(pullback, message=f"{pullback.message} {note}")
         seconds = time.perf_counter() - started
         report = make_report(self.solution, pullback, self._inner_seconds, seconds)
-        warnings |= self.binding.guards.review(self._reliance(report))
+        warnings |= self.binding.guards.review(self._assumptions(report))
         if (compiler := self.binding.compiler) and compiler.warning:
             warnings["compile"] = compiler.warning
         return Derivative(total, direct, pullback, report, warnings)
 
-    def _reliance(self, report: Report) -> Reliance:
+    def _assumptions(self, report: Report) -> SolverAssumptions:
         follows, problem = follows_the_steps(report.solver), self.solution.problem
         one_step = follows and problem.steps == 1 and not problem.start.requires_grad
         trained, curved = problem.steps != 0, report.hvps > 0
-        return Reliance(
+        return SolverAssumptions(
             report.solver, follows, curved, not one_step, trained, report.inner_converged
         )
 
@@ -158,17 +158,17 @@ def follows_the_steps(solver: str) -> bool:
     return getattr(solver_named(solver), "takes_inner_steps", False)
 
 
-def rehearse(binding: Binding, state: State) -> None:
+def dry_run(binding: Binding, state: State) -> None:
     """Try both losses once, so that a mistake in them does not wait for a long inner solve."""
     problem = binding.problem
     if problem.inner_steps is not None and problem.inner_steps <= _LONG_SOLVE:
         return
 
-    def reaches_hyper(sample: Sample) -> bool:
+    def reaches_hyper(sample: BatchLoss) -> bool:
         if binding.has_run_under_promise:  # the batch is still drawn, as that may shuffle
             return True
         params = binding.layout.leaves(state.params)
-        with sample.level.witness.generators.untouched():
+        with sample.level.monitor.generators.untouched():
             output = sample(params, state.hyper)
         outputs = [output] if isinstance(output, Tensor) else [o for o in output if o is not None]
         reached = set(map(id, graph_leaves(outputs)))

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding
-from bilevel.door.state import State
+from bilevel.binding.binding import Binding
 from bilevel.line_search import Effort, Reruns, Search
 from bilevel.ranges import parts_holding
 from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
+from bilevel.state import State
 from solvers.errors import ConfigError
 from solvers.inner.compiled_step import Settings, Step, compiled_update
 from solvers.inner.optimizers import LineSearch, Sgd, resolve_outer_optimizer

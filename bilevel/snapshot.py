@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from bilevel.door.level import Buffers
-from bilevel.door.state import State
+from bilevel.losses.loss import Buffers
+from bilevel.state import State
 from bilevel.trees.structure import map_tensors
 from solvers.errors import ConfigError
 from solvers.inner.rules import Moments, carries_gradient

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding
+from bilevel.binding.binding import Binding
 from bilevel.outer_step import OuterStep, autograd_on
 from bilevel.problem import Problem
 from solvers.derivatives.autodiff import graph_leaves

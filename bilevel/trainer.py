@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bilevel.door.binding import Binding
-from bilevel.door.randomness import RandomStream
-from bilevel.door.state import State
+from bilevel.binding.binding import Binding
+from bilevel.data.randomness import RandomStream
 from bilevel.gradient import Hypergradient
 from bilevel.line_search import Reruns
-from bilevel.outer_step import Derivative, OuterStep, autograd_on, rehearse
+from bilevel.multi_fidelity import can_scout, scout
+from bilevel.outer_step import Derivative, OuterStep, autograd_on, dry_run
 from bilevel.outer_update import OuterOptimizer, OuterUpdate
 from bilevel.problem import Problem
 from bilevel.recipes.recipe import as_recipe
-from bilevel.scouting import can_scout, scout
 from bilevel.snapshot import Record, Snapshot
+from bilevel.state import State
 from solvers.errors import BilevelWarning, ConfigError
 from solvers.inner.descent import solve_inner
 from solvers.inner.optimizers import Adam, Moments
@@ -116,7 +116,7 @@ class Trainer:
             values = self._binding.ranges.logged(state.hyper)
             if not self.history:
                 with reruns.rewound() if reruns else contextlib.nullcontext():
-                    rehearse(self._binding, state)
+                    dry_run(self._binding, state)
                 if search and search.scout and can_scout(self._binding.problem, self._solver.name):
                     scouted = scout(self._binding, state, self._update, differentiate)
             if scouted:

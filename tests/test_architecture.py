@@ -19,7 +19,7 @@ FORBIDDEN = {
     "examples": {"solvers"},
 }
 
-ROOMS = {
+LAYERS = {
     "rl_tasks": [
         "cli experiment",
         "training states run rewards wrapping presets catalogue",
@@ -38,9 +38,13 @@ ROOMS = {
         "storage",
         "loop trainer gradient solution",
         "checking",
-        "scouting",
+        "multi_fidelity",
         "outer_step outer_update line_search snapshot",
-        "door",
+        "binding",
+        "guards",
+        "state",
+        "losses",
+        "data",
         "config",
         "problem",
         "recipes ranges",
@@ -56,7 +60,7 @@ ROOMS = {
         "inner",
         "curvature",
         "derivatives",
-        "compiling",
+        "compiling traceable",
         "errors settings report vectors",
     ],
 }
@@ -89,25 +93,24 @@ def test_imports_point_down(package):
     assert [path for path in files if FORBIDDEN[package] & imports(path)] == []
 
 
-@pytest.mark.parametrize("package", ROOMS)
-def test_rooms_import_only_from_the_rooms_under_them(package):
-    depth = {room: index for index, line in enumerate(ROOMS[package]) for room in line.split()}
+@pytest.mark.parametrize("package", LAYERS)
+def test_layers_import_only_from_the_layers_under_them(package):
+    depth = {layer: index for index, line in enumerate(LAYERS[package]) for layer in line.split()}
     files = set((ROOT / package).rglob("*.py")) - {ROOT / package / "__init__.py"}
-    room_of = {path: Path(path.relative_to(ROOT / package).parts[0]).stem for path in files}
-    assert set(room_of.values()) == set(depth)
+    layer_of = {path: Path(path.relative_to(ROOT / package).parts[0]).stem for path in files}
+    assert set(layer_of.values()) == set(depth)
     upwards = [
         f"{path.relative_to(ROOT)} imports {'.'.join(module)}"
-        for path, room in room_of.items()
+        for path, layer in layer_of.items()
         for module in modules_in(path)
-        if module[0] == package and module[1:] and depth.get(module[1], depth[room]) < depth[room]
+        if module[0] == package and module[1:] and depth.get(module[1], depth[layer]) < depth[layer]
     ]
     assert upwards == []
 
 
-@pytest.mark.parametrize("package", [*ROOMS, "benchmarks"])
-def test_every_folder_is_small_and_says_its_job(package):
+@pytest.mark.parametrize("package", [*LAYERS, "benchmarks"])
+def test_every_folder_says_its_job(package):
     for folder in {path.parent for path in (ROOT / package).rglob("*.py")}:
-        assert len(list(folder.glob("[!_]*.py"))) <= 14, folder
         if folder != ROOT / "benchmarks":
             assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8")))
 

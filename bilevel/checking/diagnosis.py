@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bilevel.checking.differences import Repeatable
 from bilevel.checking.roughness import USEFUL_STEP, describe_kinks, describe_roughness, forecast
-from bilevel.door.randomness import replaying, torch_state
+from bilevel.data.randomness import replaying, torch_state
 from bilevel.outer_step import Derivative, OuterStep, autograd_on, follows_the_steps
 from bilevel.problem import Problem, require_problem
 from solvers.curvature.gauss_newton import gauss_newton

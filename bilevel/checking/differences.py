@@ -9,15 +9,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from bilevel.door.batches import Batches
-from bilevel.door.binding import Binding
-from bilevel.door.outer_loss import OuterLoss
-from bilevel.door.passes import Pass
-from bilevel.door.randomness import replaying, torch_state
-from bilevel.door.state import State
+from bilevel.binding.binding import Binding
+from bilevel.binding.outer_loss import OuterLoss
+from bilevel.data.batches import Batches
+from bilevel.data.passes import Pass
+from bilevel.data.randomness import replaying, torch_state
 from bilevel.outer_step import Derivative, OuterStep
 from bilevel.problem import Data, Problem
 from bilevel.ranges import Ranges
+from bilevel.state import State
 from bilevel.trees.structure import Structure
 from solvers.base import Solver
 from solvers.errors import NonFiniteError

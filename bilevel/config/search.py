@@ -21,7 +21,7 @@ class Range(Settings):
     high: int | float
     """The largest value."""
     log: bool = False
-    """Sample evenly on a logarithmic scale."""
+    """BatchLoss evenly on a logarithmic scale."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import optim
 
+from bilevel.recipes.learned_settings import by_group, read_settings
 from bilevel.recipes.recipe import Recipe
 from bilevel.recipes.schedule import Response, Schedule
-from bilevel.recipes.steering import by_group, read_settings
 from bilevel.recipes.torch_optimizer import KINDS, groups_of, moments_of, settings_of
 from bilevel.trees.structure import Structure
 from solvers.errors import ProblemError

@@ -6,7 +6,6 @@ runs eagerly or is recorded, so compiled and eager arithmetic have one definitio
 
 import contextlib
 import logging
-from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +20,7 @@ from solvers.compiling.graph import UncompilableError
 from solvers.compiling.native.program import Program
 from solvers.compiling.tracing.recorder import record
 from solvers.compiling.tracing.tape import Script, Tape
+from solvers.traceable import Traceable
 from solvers.vectors import Layout, Tensors
 
 MAX_VARIANTS = 8
@@ -51,33 +51,6 @@ class Promise(NamedTuple):
     traced: Traced
     replaced: list[tuple[int, int]]
     """Where each of the given tensors goes among the captured ones."""
-
-
-class Traceable(ABC):
-    """A loss on one batch. Every call is of the same function, so two tapes can stand for all."""
-
-    traced: Traced | None = None
-    is_settled = False
-
-    @abstractmethod
-    def taped(self, tape: Tape, params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
-        """Call it with only the user's part on the tape. Return its result and its metrics."""
-
-    @abstractmethod
-    def given(self) -> tuple[Hashable, Tensors] | None:
-        """The tensors that differ from batch to batch, and a description of all else about them."""
-
-    @abstractmethod
-    def separate(self) -> None:
-        """Make each of those an object of its own, which the loss can reach in no other way."""
-
-    @abstractmethod
-    def can_be_skipped(self) -> bool:
-        """Whether the call that was made had no effect beside its result."""
-
-    @abstractmethod
-    def skip(self) -> None:
-        """Count as called."""
 
 
 _programs: dict[Script, tuple[Script, Programs]] = {}

@@ -9,10 +9,11 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.compiling.compiler import Compiler, Traceable, Traced
+from solvers.compiling.compiler import Compiler, Traced
 from solvers.derivatives import attention, kernels, second_order
 from solvers.derivatives.autodiff import grad, graph_nodes, vjp
 from solvers.errors import ProblemError, SecondDerivativeError
+from solvers.traceable import Traceable
 from solvers.vectors import Gradients, Layout, Tensors, dot, norm, random_like, scaled
 
 InnerKind = Literal["loss", "update", "fixed_point"]

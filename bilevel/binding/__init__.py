@@ -1,0 +1,1 @@
+"""A `Problem` turned into the tensors and closures that solvers take."""

@@ -1,0 +1,172 @@
+"""The inner level on each kind of batch that one outer step may ask for."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from bilevel.data.batches import Batch, Batches
+from bilevel.data.passes import Pass
+from bilevel.data.sources import Sources
+from bilevel.display import Ticker
+from bilevel.losses.loss import BatchLoss, Buffers, Loss
+from bilevel.losses.whole_pass import WholePassLoss
+from bilevel.state import State
+from solvers.derivatives.objective import Objective
+from solvers.derivatives.streamed import Streamed
+from solvers.inner.problem import Minibatches
+from solvers.vectors import Gradients, Layout
+
+if TYPE_CHECKING:
+    from solvers.compiling.compiler import Compiler
+
+
+class InnerData:
+    """Buffers advance on the batches that params are trained on, and on no others."""
+
+    def __init__(
+        self,
+        level: Loss,
+        stand_in: Loss | None,
+        layout: Layout,
+        sources: Sources,
+        state: State,
+        current_params: Callable[[State, Tensor], Any],
+        *,
+        fixed: bool,
+        trains: bool,
+        compiler: "Compiler | None" = None,
+    ) -> None:
+        self.level, self._stand_in, self._layout = level, stand_in, layout
+        self._sources, self._state, self._current_params = sources, state, current_params
+        self._fixed, self._trains = fixed, trains
+        """If fixed, every step is on the same data: a whole pass, or the one batch."""
+        self._compiler = compiler
+        self.ticker = Ticker()
+        self._last: tuple[BatchLoss, Objective] | None = None
+        self._whole_objective: Objective | None = None
+        self.stream = sources["inner"]
+        self.batch: Batch = ()
+        """That of the latest step."""
+        sources.latest_tasks = None
+
+    def next_objective(self, params: Tensor) -> Objective:
+        if self._fixed and self._sources.has_several("inner") and not self.level.tasks:
+            self._whole_objective = self._on_pass(self._inner_pass, self._trains)
+            return self._whole_objective
+        if self._last and self.has_one_batch and self._last[0].is_pure:
+            return self._last[1]
+        if not (self._last and self.has_one_batch):
+            self.batch = self.stream.draw(lambda: self._current_params(self._state, params))
+            self._sources.latest_tasks = self.batch if self.level.tasks else None
+        self._last = self._on_batch(self.batch, self._trains)
+        return self._last[1]
+
+    @property
+    def has_one_batch(self) -> bool:
+        """Whether only the first step draws from the stream, if any does."""
+        return self.stream.is_constant or self._fixed
+
+    @property
+    def can_draw_again(self) -> bool:
+        """As far as is known. A stream of unknown length may go on where it was left."""
+        likely = self.stream.can_start_again and self.stream.length is not None
+        return self.level.known.get("can_draw_again", likely)
+
+    @can_draw_again.setter
+    def can_draw_again(self, found: bool) -> None:
+        self.level.known["can_draw_again"] = found
+
+    @property
+    def buffers(self) -> Buffers:
+        return self._state.buffers
+
+    @buffers.setter
+    def buffers(self, buffers: Buffers) -> None:
+        self._state.buffers = buffers
+
+    def fork(self, stream: Batches) -> "InnerData":
+        """One whose steps draw from `stream`, and leave these buffers alone."""
+        fork = copy.copy(self)
+        fork.stream, fork._state = stream, self._state.copy()
+        return fork
+
+    def curvature_objective(self, params: Tensor) -> Objective:
+        return self._on_batch(self._draw("curvature", params))[1]
+
+    def minibatches(self) -> Minibatches | None:
+        sources, inner = self._sources, self._sources["inner"]
+        source, name = sources["solver"], "curvature" if self._has_curvature_data else "inner"
+        if self.level.tasks or not (
+            sources.has_several("inner") or sources.has_several("curvature")
+        ):
+            return None
+        return Minibatches(
+            length=lambda: sources.measure(name) if source.can_start_again else None,
+            whole=self._whole if source.can_start_again else None,
+            fresh=lambda params: self._on_batch(self._draw("solver", params), source=name)[1],
+            train=lambda params: self._on_batch(self._draw("inner", params), self._trains)[1],
+            can_run_dry=source.is_generator,
+            shares=lambda: None if self._has_curvature_data else sources.shares("inner"),
+            pick=lambda index, train: self._on_batch((inner.data[index],), train)[1],
+        )
+
+    @property
+    def _has_curvature_data(self) -> bool:
+        return self._sources["curvature"].data is not None
+
+    @functools.cached_property
+    def _inner_pass(self) -> Pass:
+        return Pass(self._sources["inner"])
+
+    def _whole(self) -> Objective:
+        if self._has_curvature_data:
+            return self._on_pass(Pass(self._sources["curvature"]))
+        return self._whole_objective or self._on_pass(self._inner_pass)
+
+    def _draw(self, name: str, params: Tensor) -> Batch:
+        return self._sources[name].draw(lambda: self._current_params(self._state, params))
+
+    def _keep(self, buffers: Buffers) -> None:
+        self._state.buffers = buffers
+
+    def _on_batch(
+        self, batch: Batch, train: bool = False, source: str = "inner"
+    ) -> tuple[BatchLoss, Objective]:
+        buffers = self._state.buffers
+        sample = BatchLoss(self.level, [batch], buffers, self._keep if train else None)
+        objective = self._objective(sample)
+        objective.examples = functools.partial(self._sources.examples, source, batch)
+        if self._stand_in:
+            objective.stand_in = self._objective(BatchLoss(self._stand_in, [batch], buffers))
+        return sample, objective
+
+    def _on_pass(self, batches: Pass, train: bool = False) -> Objective:
+        buffers, layout = self._state.buffers, self._layout
+
+        def streamed(level: Loss, keep: Callable[[Buffers], None] | None) -> Streamed:
+            whole = WholePassLoss(level, batches, buffers, self.ticker, keep)
+
+            def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
+                return whole.mean(lambda sample: term(self._objective(sample)), task)
+
+            return Streamed(whole, layout, level.kind, mean=mean)
+
+        objective = streamed(self.level, self._keep if train else None)
+        if self._stand_in:
+            objective.stand_in = streamed(self._stand_in, None)
+        return objective
+
+    def _objective(self, sample: BatchLoss) -> Objective:
+        level = sample.level
+        return Objective(
+            sample,
+            self._layout,
+            level.kind,
+            name=level.name,
+            known=level.known,
+            hook=level.hooks.for_one_batch() if level.applies_hooks else None,
+            compiler=self._compiler,
+        )

@@ -1,0 +1,94 @@
+"""One loss over data that is spread across the ranks of a process group.
+
+Sharing a tensor and summing one are each other's derivative. With the inputs shared and the loss
+summed, autograd itself reduces every gradient and Hessian-vector product, under any solver.
+"""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from bilevel.data.sizes import Outline, Scale
+from solvers.errors import ProblemError
+from solvers.vectors import Tensors
+
+
+def is_sharded(requested: bool | None) -> bool:
+    in_group = dist.is_available() and dist.is_initialized()
+    if requested and not in_group:
+        raise ProblemError(
+            "sharded=True needs a process group. Start with torchrun and call "
+            "torch.distributed.init_process_group() first."
+        )
+    return requested is not False and in_group and dist.get_world_size() > 1
+
+
+def take_from_first_rank(tensors: Tensors) -> None:
+    for tensor in tensors:
+        dist.broadcast(tensor.detach(), src=0)
+
+
+def share(tensors: Tensors) -> list[Tensor]:
+    return [_Share.apply(tensor) for tensor in tensors]
+
+
+def total(tensor: Tensor) -> Tensor:
+    return _Total.apply(tensor)
+
+
+def from_every_rank(own: list[Any]) -> tuple[list[Any], slice]:
+    """All the ranks' lists as one, and where this rank's lies in it."""
+    lists: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(lists, own)
+    start = sum(map(len, lists[: dist.get_rank()]))
+    return [item for of_rank in lists for item in of_rank], slice(start, start + len(own))
+
+
+def weigh(scale: Scale, outlines: list[Outline], sharded: bool) -> tuple[list[int], int]:
+    """The examples in each of this rank's batches, and in those of all ranks together."""
+    outlines, own = from_every_rank(outlines) if sharded else (outlines, slice(None))
+    sizes = scale.sizes(outlines)
+    return sizes[own], sum(sizes)
+
+
+def count(own: int, device: torch.device) -> int:
+    """The sum over the ranks."""
+    return int(total(torch.tensor(own, device=device)))
+
+
+def largest(own: int, device: torch.device) -> int:
+    value = torch.tensor(own, device=device)
+    dist.all_reduce(value, dist.ReduceOp.MAX)
+    return int(value)
+
+
+def counts(own: list[int], device: torch.device) -> list[int]:
+    """The sum over the ranks, for each batch of a list."""
+    if largest(len(own), device) != -largest(-len(own), device):
+        raise ProblemError("To pick batches by index, every rank needs a list of the same length.")
+    return total(torch.tensor(own, device=device)).tolist()
+
+
+class _Share(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        return tensor.view_as(tensor)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+        return _Total.apply(cotangent)
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor) -> Tensor:
+        dense = tensor.to_dense() if tensor.is_sparse else tensor
+        summed = dense.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(summed)
+        return summed
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Tensor:
+        return _Share.apply(cotangent)

@@ -1,0 +1,95 @@
+"""A problem's streams of batches."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from bilevel.data import sharding
+from bilevel.data.batches import Batch, Batches
+from bilevel.data.sizes import Axis, outline
+from bilevel.problem import Problem
+
+_MOST_SIZES = 1000
+
+
+class Sources:
+    def __init__(self, problem: Problem, device: torch.device, sharded: bool) -> None:
+        self._device, self._sharded = device, sharded
+        self._learns_from_steps = bool(problem.tasks or problem.inner_start or problem.inner_lr)
+        self._streams = {
+            name: Batches(getattr(problem, f"{name}_data"), f"{name}_data")
+            for name in ("inner", "outer", "curvature")
+        }
+        self._lengths = {name: data.length for name, data in self._streams.items()}
+        if sharded:  # every rank must take the same path, and as many steps
+            self._lengths = {
+                name: sharding.largest(length or 0, device) or None
+                for name, length in self._lengths.items()
+            }
+        self._shares: dict[str, list[float] | None] = {}
+        self._axes: dict[str, Axis | None] = {}
+        self._sizes: dict[tuple[str, int], tuple[Any, int]] = {}
+        """Of the batches in lists, which are held so that their ids stay theirs."""
+        self.latest_tasks: Batch | None = None
+        """With `tasks`, the batch of the latest inner solve."""
+        # A solver that took turns with training on one stream would keep some batches from it.
+        source = self["inner" if problem.curvature_data is None else "curvature"]
+        self._streams["solver"] = Batches(source.data, source.name, shuffled=True)
+
+    def __getitem__(self, name: str) -> Batches:
+        return self._streams[name]
+
+    def measure(self, name: str) -> int | None:
+        """The batches in a pass, on the rank that has the most. A stream is read ahead for it."""
+        if self._lengths[name] is not None or not self[name].can_start_again:
+            return self._lengths[name]
+        length = self[name].measure()
+        if not self._sharded:
+            return length
+        lengths, _ = sharding.from_every_rank([length])
+        return None if None in lengths else max(lengths)
+
+    def has_whole_inner(self, insist: bool) -> bool:
+        """Whether the inner loss can be a mean over a pass. To insist is to trust that it ends."""
+        if self._lengths["inner"] is not None or (insist and self["inner"].can_start_again):
+            return True
+        return not self._learns_from_steps and self.measure("inner") is not None
+
+    def has_several(self, name: str) -> bool:
+        return self._lengths[name] != 1
+
+    def examples(self, name: str, batch: Batch) -> int:
+        """What a batch weighs beside the others of its pass. Those of a stream weigh the same."""
+        if not (self[name].can_start_again and self.has_several(name)):
+            return 1
+        if known := self._sizes.get((name, id(batch[0]) if batch else 0)):
+            return known[1]
+        stream, own = self[name], outline(batch)
+        if name not in self._axes and isinstance(stream.data, list | tuple):
+            outlines = [outline((each,)) for each in stream.data]
+            outlines = sharding.from_every_rank(outlines)[0] if self._sharded else outlines
+            self._axes[name] = stream.scale.axis(outlines)
+        size = own.size(self._axes[name]) if name in self._axes else stream.scale.size_alone(own)
+        if name in self._axes and batch and not self._sharded and len(self._sizes) < _MOST_SIZES:
+            self._sizes[name, id(batch[0])] = batch[0], size
+        return sharding.count(size, self._device) if self._sharded else size
+
+    def shares(self, name: str) -> list[float] | None:
+        """Each batch's share of the examples, if the data is a list of several."""
+        if name not in self._shares:
+            data, self._shares[name] = self[name].data, None
+            if isinstance(data, Sequence) and self.has_several(name):
+                outlines = [outline((batch,)) for batch in data]
+                sizes, _ = sharding.weigh(self[name].scale, outlines, self._sharded)
+                sizes = sharding.counts(sizes, self._device) if self._sharded else sizes
+                total = sum(sizes)
+                self._shares[name] = [size / total for size in sizes]
+        return self._shares[name]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: data.state_dict() for name, data in self._streams.items()}
+
+    def load_state_dict(self, positions: Mapping[str, Any]) -> None:
+        for name, data in self._streams.items():
+            data.load_state_dict(positions[name])

@@ -1,1 +1,0 @@
-"""What happens around one call of a user's loss."""

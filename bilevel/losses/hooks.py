@@ -1,0 +1,70 @@
+"""The hooks on the user's parameters, applied to our gradients as `backward()` would apply them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bilevel.data.draws import Draws
+from bilevel.data.randomness import replaying, torch_state
+from solvers.vectors import Gradients, Tensors
+
+
+def hooks_on(tensor: Tensor, table: str = "_backward_hooks") -> list[Callable[..., Any]]:
+    return list((getattr(tensor, table, None) or {}).values())
+
+
+class Hooks:
+    def __init__(self, tensors: Tensors, tasks: int | None = None) -> None:
+        self._tensors, self._tasks = tensors, tasks
+        self._hooks = [hooks_on(tensor) for tensor in tensors]
+        self.were_applied = False
+        self._active: set[int] = set()
+        self.changed: set[int] = set()
+        """The tensors whose gradient a hook has been seen to change."""
+
+    def __bool__(self) -> bool:
+        return any(self._hooks)
+
+    def anew(self) -> "Hooks":
+        """For one task, and with no record."""
+        return Hooks(self._tensors)
+
+    def for_one_batch(self) -> Callable[[Gradients], Gradients]:
+        """Later calls repeat the first one's random draws."""
+        draws = Draws()
+
+        def apply(gradients: Gradients) -> Gradients:
+            with draws.repeated():
+                return self.apply(gradients)
+
+        return apply
+
+    def apply(self, gradients: Gradients) -> Gradients:
+        def hooked(index: int, gradient: Tensor | None) -> Tensor | None:
+            if gradient is None or not self._hooks[index]:
+                return gradient
+            if self._tasks:
+                return torch.stack([self._through(index, own) for own in gradient])
+            return self._through(index, gradient)
+
+        self.were_applied = True
+        return [hooked(index, gradient) for index, gradient in enumerate(gradients)]
+
+    def _through(self, index: int, gradient: Tensor) -> Tensor:
+        for hook in self._hooks[index]:
+            if id(hook) not in self._active:
+                # One that only logs must not get a graph, which it might keep or fail on.
+                with replaying(torch_state()):
+                    if torch.equal(_call(hook, gradient.detach()), gradient):
+                        continue
+                self._active.add(id(hook))
+            self.changed.add(index)
+            gradient = _call(hook, gradient)
+        return gradient
+
+
+def _call(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor:
+    own = gradient.clone()  # it may work in place
+    return own if (result := hook(own)) is None else result

@@ -1,0 +1,268 @@
+"""One of the user's two losses as a function of plain tensors."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bilevel.data import sharding
+from bilevel.data.batches import Batch
+from bilevel.data.draws import Draws
+from bilevel.data.sizes import Scale, outline
+from bilevel.losses.buffers import Buffers as Buffers
+from bilevel.losses.forms import describe, separated
+from bilevel.losses.hooks import Hooks
+from bilevel.losses.marking import marking
+from bilevel.losses.monitor import Call, CallMonitor
+from bilevel.losses.tasks import Results, Tasks
+from bilevel.trees.containers import accepts, contents
+from bilevel.trees.structure import Structure, are_equal
+from solvers.derivatives import outputs
+from solvers.derivatives.objective import InnerKind
+from solvers.errors import ProblemError
+from solvers.traceable import Traceable
+from solvers.vectors import Tensors
+
+if TYPE_CHECKING:
+    from solvers.compiling.tracing.tape import Tape
+
+Metrics = dict[str, Any]
+
+_PLAINLY = contextlib.nullcontext()
+
+
+class Outcome(NamedTuple):
+    values: list[Any]
+    """The loss alone, or one tensor for each of params."""
+    metrics: Metrics
+    buffers: Buffers
+
+
+@dataclass(frozen=True)
+class Loss:
+    name: str
+    function: Callable[..., Any]
+    kind: InnerKind
+    params: Structure
+    hyper: Structure
+    tasks: int | None
+    sharded: bool
+    verdicts: Callable[[], dict[str, Any]]
+    """What is known of problems like this one."""
+    hooks: Hooks
+    monitor: CallMonitor
+    applies_hooks: bool = False
+    """Whether it is a loss that a first-order optimiser of the user's choice steps on."""
+    known: dict[str, bool] = field(default_factory=dict)
+    """For the solvers' findings about the function."""
+
+    @property
+    def _data_name(self) -> str:
+        return "outer_data" if self.name == "outer" else "inner_data"
+
+    @functools.cached_property
+    def _scale(self) -> Scale:
+        return Scale(f"the ranks' {self._data_name}")
+
+    def shares(self, batches: list[Batch]) -> list[float]:
+        """Each batch's share of the examples on all ranks."""
+        if len(batches) == 1 and not self.sharded:
+            return [1.0]
+        outlines = [outline(batch, self.tasks) for batch in batches]
+        sizes, examples = sharding.weigh(self._scale, outlines, self.sharded)
+        return [size / examples for size in sizes]
+
+    def evaluate(
+        self,
+        params: Tensors,
+        hyper: Tensors,
+        buffers: Buffers,
+        batches: list[Batch],
+        shares: list[float],
+    ) -> Outcome:
+        """The mean over every example of every batch, on every rank."""
+        evaluate = self._on_tasks if self.tasks else self._on_batch
+        if len(batches) == 1 and not self.sharded:
+            return evaluate(params, hyper, buffers, batches[0])
+
+        if self.sharded:
+            params, hyper = sharding.share(params), sharding.share(hyper)
+        terms = []
+        for batch, share in zip(batches, shares, strict=True):
+            values, metrics, buffers = evaluate(params, hyper, buffers, batch)
+            terms.append([value if value is None else value * share for value in values])
+        values = [None if parts[0] is None else sum(parts) for parts in zip(*terms, strict=True)]
+        if self.sharded:
+            values = [value if value is None else sharding.total(value) for value in values]
+        return Outcome(values, metrics, buffers)
+
+    def call(
+        self, trees: tuple[Any, Any], params: Tensors, batch: Batch
+    ) -> tuple[list[Any], Metrics]:
+        """The function on params and hyper in the user's own structures."""
+        recording = outputs.active.get()
+        try:
+            with marking(trees[0], recording) if recording else _PLAINLY:
+                output = self.function(*trees, *batch)
+        except TypeError:
+            self._require_signature(batch)
+            raise
+        if self.kind != "loss":
+            return self.params.gather_tensors(output, self.name, params), {}
+        loss, metrics = self._read_loss(output)
+        return [loss], metrics
+
+    def _on_batch(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
+        # Modules update their buffers in place, so each evaluation gets copies.
+        copies = buffers
+        if buffers.params or buffers.hyper:
+            copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
+        trees = self.params.build(params, copies.params), self.hyper.build(hyper, copies.hyper)
+        values, metrics = self.call(trees, params, batch)
+        if copies is not buffers:
+            buffers = Buffers(
+                self.params.current_buffers(trees[0], copies.params),
+                self.hyper.current_buffers(trees[1], copies.hyper),
+            )
+        return Outcome(values, metrics, buffers)
+
+    def _on_tasks(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
+        for path, leaf in contents(batch):
+            if not (isinstance(leaf, Tensor) and leaf.ndim and leaf.size(0) == self.tasks):
+                raise ProblemError(
+                    f"With tasks={self.tasks}, every entry of a batch must be a tensor of length "
+                    f"{self.tasks}, but batch{path[2:]} of {self._data_name} is "
+                    f"{getattr(leaf, 'shape', type(leaf).__name__)}."
+                )
+        count = len(buffers.params)
+
+        def one_task(params: Tensors, hyper: Tensors, own: Tensors, batch: Batch) -> Results:
+            buffers = Buffers(own[:count], own[count:])
+            values, metrics, _ = self._on_batch(params, hyper, buffers, batch)
+            pairs = zip(values, params, strict=False)
+            values = [torch.zeros_like(p) if value is None else value for value, p in pairs]
+            return values, {name: torch.as_tensor(value) for name, value in metrics.items()}
+
+        tasks = Tasks(one_task, self.kind, [*buffers.params, *buffers.hyper], tuple(batch))
+        values, metrics = tasks.evaluate(params, hyper, self.verdicts(), f"vmap on {self.name}")
+        if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
+            values = [values[0].mean() if self.name == "outer" else values[0].sum()]
+        return Outcome(
+            values, {name: m.cpu().double().mean() for name, m in metrics.items()}, buffers
+        )
+
+    def _read_loss(self, output: Any) -> tuple[Tensor, Metrics]:
+        metrics: Mapping[str, Any] = {}
+        if isinstance(output, tuple) and len(output) == 2 and isinstance(output[1], Mapping):
+            output, metrics = output
+        if not isinstance(output, Tensor) or not output.is_floating_point():
+            raise ProblemError(
+                f"The {self.name} loss returned {getattr(output, 'dtype', type(output).__name__)}. "
+                "It must return a scalar floating-point tensor, or (loss, {name: number}). Do not "
+                "call .item() or float() on it."
+            )
+        if not output.ndim:
+            return output, dict(metrics)
+        if output.numel() != 1:
+            raise ProblemError(
+                f"The {self.name} loss returned shape {tuple(output.shape)}, not a scalar. "
+                "Reduce it with .mean() or .sum()."
+            )
+        return output.reshape(()), dict(metrics)
+
+    def _require_signature(self, batch: Batch) -> None:
+        if not accepts(self.function, 2 + len(batch)):
+            wanted = "(params, hyper, batch), as" if batch else "(params, hyper), as no"
+            raise ProblemError(
+                f"The {self.name} loss must take {wanted} {self._data_name} is given."
+            ) from None
+
+
+class BatchLoss(Traceable):
+    """A level on fixed batches. Later calls repeat the first one's buffers and random draws."""
+
+    def __init__(
+        self,
+        level: Loss,
+        batches: list[Batch],
+        buffers: Buffers,
+        keep_buffers: Callable[[Buffers], None] | None = None,
+        shares: list[float] | None = None,
+    ) -> None:
+        self.is_pure = False
+        """Whether it has run with no random draws and no buffers, so that a new one is the same."""
+        self.level, self._batches, self._buffers = level, batches, buffers
+        self.metrics: Metrics = {}
+        self.buffers_after = buffers
+        self._keep_buffers = keep_buffers
+        self._shares = shares
+        self._watching: tuple[Draws, bool] | None = None
+
+    def __call__(self, params: Tensors, hyper: Tensors, tape: "Tape | None" = None) -> Any:
+        draws, is_watched = self._watching = self._watching or self.level.monitor.next_batch()
+        level, first = self.level, not draws.were_made
+        self._shares = self._shares or level.shares(self._batches)
+        call = None
+        if first and is_watched:
+            call = Call(params, hyper, self._buffers, self._batches[0], draws)
+            level.monitor.running = call
+        with draws.repeated() if first or draws.start else _PLAINLY, tape or _PLAINLY:
+            values, metrics, buffers = level.evaluate(
+                params, hyper, self._buffers, self._batches, self._shares
+            )
+        if tape:
+            self._taped_metrics = metrics
+        if first:
+            self.buffers_after, kept = buffers, self._buffers
+            self.metrics = {k: v.detach() if torch.is_tensor(v) else v for k, v in metrics.items()}
+            level.monitor.draws_beyond_torch |= any(name != "torch" for name in draws.start)
+            self.is_pure = not (draws.start or level.applies_hooks) and buffers is self._buffers
+            if self._keep_buffers and buffers is not self._buffers:
+                self._keep_buffers(kept := buffers.sharing_with(self._buffers))
+            if call:
+                given = [value for value in values if value is not None]
+                level.monitor.note(call, given, kept.not_shared_with(self._buffers))
+        return values[0] if level.kind == "loss" else values
+
+    def taped(self, tape: "Tape", params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
+        output, metrics = self(params, hyper, tape), vars(self).pop("_taped_metrics")
+        if self.level.name != "outer":
+            return output, {}
+        numbers = as_numbers(metrics)
+        return output, {
+            name: value if torch.is_tensor(value) else torch.tensor(number, dtype=torch.float64)
+            for (name, number), value in zip(numbers.items(), metrics.values(), strict=True)
+        }
+
+    def given(self) -> tuple[Hashable, Tensors] | None:
+        if self.level.sharded or self.level.applies_hooks:
+            return None
+        tensors = [*self._buffers.params, *self._buffers.hyper]
+        form = describe(self._batches, tensors)
+        return None if form is None else (form, tensors)
+
+    def separate(self) -> None:
+        self._batches = separated(self._batches)
+
+    def can_be_skipped(self) -> bool:
+        before, after = (itertools.chain(*b) for b in (self._buffers, self.buffers_after))
+        assert self._watching is not None
+        return not self._watching[0].start and all(map(are_equal, before, after))
+
+    def skip(self) -> None:
+        self.is_pure = True
+
+
+def as_numbers(metrics: Metrics) -> dict[str, float]:
+    try:
+        return {
+            str(name): float(value.detach() if isinstance(value, Tensor) else value)
+            for name, value in metrics.items()
+        }
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ProblemError(f"The outer loss's metrics must be single numbers: {error}") from None
