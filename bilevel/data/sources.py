@@ -1,16 +1,26 @@
 """A problem's streams of batches."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import contextlib
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 
 from bilevel.data import sharding
 from bilevel.data.batches import Batch, Batches
+from bilevel.data.randomness import RandomStream
 from bilevel.data.sizes import Axis, outline
 from bilevel.problem import Problem
 
 _MOST_SIZES = 1000
+
+
+class Mark(NamedTuple):
+    """The positions of a problem's streams, and the global random generators, at one moment."""
+
+    positions: dict[str, Any]
+    random: RandomStream
 
 
 class Sources:
@@ -86,6 +96,31 @@ class Sources:
                 total = sum(sizes)
                 self._shares[name] = [size / total for size in sizes]
         return self._shares[name]
+
+    def mark(self) -> Mark:
+        """Note where every stream and the global random generators stand."""
+        return Mark(self.state_dict(), RandomStream(None))
+
+    def rewind(self, mark: Mark) -> None:
+        """Put every stream back where it was at `mark`. The global generators stay as they are.
+
+        A Python generator cannot be rewound, and goes on where it is.
+        """
+        self.load_state_dict(mark.positions)
+
+    @contextlib.contextmanager
+    def replaying(self, mark: Mark) -> Iterator[None]:
+        """Run the block with the streams and the global generators as they were at `mark`.
+
+        Both are put back afterwards, so a mark can be replayed any number of times.
+        """
+        now = self.state_dict()
+        self.rewind(mark)
+        try:
+            with copy.copy(mark.random).active():
+                yield
+        finally:
+            self.load_state_dict(now)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: data.state_dict() for name, data in self._streams.items()}
