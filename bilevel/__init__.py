@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bilevel.config import Config, load_config
     from bilevel.gradient import Hypergradient, hypergradient
     from bilevel.loop import Result, optimize
+    from bilevel.outer_update import OuterRule
     from bilevel.problem import Problem
     from bilevel.recipes.recipe import Recipe
     from bilevel.snapshot import Record
@@ -43,6 +44,7 @@ __all__ = [
     "LinearSolution",
     "LinearSolver",
     "NonFiniteError",
+    "OuterRule",
     "Problem",
     "ProblemError",
     "Recipe",
@@ -69,6 +71,7 @@ _HOMES = {
     "bilevel.checking.diagnosis": "Diagnosis check",
     "bilevel.gradient": "Hypergradient hypergradient",
     "bilevel.loop": "Result optimize",
+    "bilevel.outer_update": "OuterRule",
     "bilevel.problem": "Problem",
     "bilevel.recipes.recipe": "Recipe",
     "bilevel.snapshot": "Record",

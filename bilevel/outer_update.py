@@ -1,6 +1,7 @@
 """From a hypergradient to the next hyper: clip, step, project."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -14,7 +15,7 @@ from bilevel.ranges import parts_holding
 from bilevel.recipes.reading import Reading
 from bilevel.recipes.recipe import AnyOptimizer, Recipe, as_recipe
 from bilevel.state import State
-from solvers.errors import ConfigError
+from solvers.errors import ConfigError, ProblemError
 from solvers.inner.compiled_step import Settings, Step, compiled_update
 from solvers.inner.optimizers import LineSearch, Sgd, resolve_outer_optimizer
 from solvers.inner.plan import clock
@@ -22,7 +23,28 @@ from solvers.inner.rules import Moments, carries_gradient
 from solvers.settings import nearest
 from solvers.vectors import Gradients, Layout, Tensors, norm, require_finite
 
-OuterOptimizer = AnyOptimizer | LineSearch
+_MEMORY = "rule."
+"""The prefix that tells an `OuterRule`'s memory from an optimiser's state in a saved trainer."""
+
+
+class OuterRule(ABC):
+    """Subclass this to update hyper in your own way, and give an instance as `optimizer`."""
+
+    @abstractmethod
+    def update(self, hyper: Any, grad: Any, memory: dict[str, Tensor]) -> Any:
+        """Return the next hyper, in the shape and units of `hyper`. It then goes through `project`.
+
+        Args:
+            hyper: A detached copy, shaped like `Hypergradient.grad`: a module is a dict by
+                parameter name. A part with a constraint is in free units, such as the log of a
+                positive number.
+            grad: The gradient by `hyper`, after `transform_grad` and `clip_grad_norm`.
+            memory: Tensors to keep between steps, empty at first. The trainer saves them in
+                `state_dict`, and discards the changes of a step that fails.
+        """
+
+
+OuterOptimizer = AnyOptimizer | LineSearch | OuterRule
 
 
 class OuterUpdate:
@@ -36,6 +58,7 @@ class OuterUpdate:
         clip_grad_norm: float | None,
         project: Callable[[Any], Any] | None,
     ) -> None:
+        self._rule = optimizer if isinstance(optimizer, OuterRule) else None
         recipe, search = _read(optimizer, group_lr)
         self.search = search
         """With one, `apply` needs reruns."""
@@ -66,7 +89,9 @@ class OuterUpdate:
         length = require_finite(norm(gradient), "The gradient to apply", "Check transform_grad.")
         if self._clip_grad_norm is not None and length > self._clip_grad_norm:
             gradient = gradient * (self._clip_grad_norm / length)
-        if reruns is None:
+        if self._rule is not None:
+            free, moments = self._ruled(self._rule, free, gradient, moments)
+        elif reruns is None:
             free, moments = self._stepped(free, gradient, moments, layout.used(gradients), state)
         else:
             assert self.search is not None
@@ -77,13 +102,38 @@ class OuterUpdate:
             free = free + move
 
         pieces = self._at(free, state)
-        size = math.fsum(map(norm, (*pieces, *filter(carries_gradient, moments.values()))))
+        checked = () if self._rule else filter(carries_gradient, moments.values())
+        size = math.fsum(map(norm, (*pieces, *checked)))
         remedy = "Lower the outer learning rate, set clip_grad_norm, or check project."
         require_finite(size, "The updated hyper", remedy)
         if self._project is not None:
             ranges.require_inside(pieces, "After project")
         state.hyper = [piece.detach().requires_grad_() for piece in pieces]
         return moments, length
+
+    def _ruled(
+        self, rule: OuterRule, free: Tensor, gradient: Tensor, moments: Moments
+    ) -> tuple[Tensor, Moments]:
+        source, hyper, layout = f"{type(rule).__name__}.update", self._hyper, self.layout
+        memory = {
+            name.removeprefix(_MEMORY): tensor.clone()
+            for name, tensor in moments.items()
+            if name.startswith(_MEMORY)
+        }
+        given = [hyper.by_name(layout.split(v.detach().clone())) for v in (free, gradient)]
+        found = hyper.gather_tensors(rule.update(*given, memory), source, layout.split(free))
+        for label, tensor in zip(hyper.labels, found, strict=True):
+            if tensor is None:
+                raise ProblemError(f"{source} returned None for {label}. Return its new value.")
+        for name, value in memory.items():
+            if not (isinstance(name, str) and isinstance(value, Tensor)):
+                raise ProblemError(
+                    f"{source} put {type(value).__name__} in memory[{name!r}]. Keep only tensors "
+                    "there, under string keys, as in memory['steps'] = torch.tensor(1)."
+                )
+        free = layout.join([tensor.detach().to(layout.device) for tensor in found]).clone()
+        require_finite(norm(free), f"The result of {source}", "Check the rule's arithmetic.")
+        return free, {_MEMORY + name: value.detach().clone() for name, value in memory.items()}
 
     def _stepped(
         self, free: Tensor, gradient: Tensor, moments: Moments, used: Tensor | None, state: State
@@ -126,6 +176,15 @@ def _read(
     optimizer: OuterOptimizer, group_lr: Mapping[str, float]
 ) -> tuple[Recipe, LineSearch | None]:
     """A line search has no state to read, and the rates of plain SGD."""
+    if isinstance(optimizer, type) and issubclass(optimizer, OuterRule):
+        raise ConfigError(f"optimizer is a class. Give an instance: {optimizer.__name__}().")
+    if isinstance(optimizer, OuterRule):
+        if group_lr:
+            raise ConfigError(
+                "group_lr has no effect on an OuterRule, which chooses its own steps. Leave "
+                "group_lr out, and apply the rates in the rule's update."
+            )
+        return Recipe(Sgd(lr=1.0)), None
     if (recipe := as_recipe(optimizer)) is None:
         spec = resolve_outer_optimizer(optimizer)  # type: ignore[arg-type]
         if isinstance(spec, LineSearch):

@@ -84,7 +84,8 @@ class Snapshot:
                 _beside(like.params, saved["inner_moments"]),
                 _beside(like.params, saved["solver_memory"]),
             )
-            outer_moments = _beside(Layout(hyper).join(hyper), saved["outer_moments"])
+            saved_dtype = Layout(list(saved["hyper"].values())).dtype
+            outer_moments = _beside(Layout(hyper).join(hyper), saved["outer_moments"], saved_dtype)
             history = [_restore(record) for record in saved["history"]]
             warned = set(saved["warned"])
             return cls(state, outer_moments, saved["data"], saved["random"], warned, history)
@@ -119,11 +120,14 @@ def _shape(tensor: Tensor) -> tuple[object, ...]:
     return tuple(map(_shape, tensor.unbind()) if tensor.is_nested else tensor.shape)
 
 
-def _beside(vector: Tensor, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def _beside(
+    vector: Tensor, tensors: Mapping[str, Tensor], only: torch.dtype | None = None
+) -> dict[str, Tensor]:
     """Counters keep their dtype, and those with no dimensions their device too."""
 
     def beside(tensor: Tensor) -> Tensor:
-        dtype = vector.dtype if carries_gradient(tensor) else tensor.dtype
+        follows = carries_gradient(tensor) and only in (None, tensor.dtype)
+        dtype = vector.dtype if follows else tensor.dtype
         return tensor.to(vector.device if tensor.ndim else tensor.device, dtype, copy=True)
 
     return {name: beside(tensor) for name, tensor in tensors.items()}

@@ -40,8 +40,9 @@ class Trainer:
         problem: What to optimise. It is never changed.
         solver: A name, a mapping with `name`, or a settings object.
         optimizer: For hyper: sgd, adam, adamw, rmsprop or adagrad, by name, as a `torch.optim`
-            object over `problem.hyper` or in a `Recipe`. Or line_search. If left out, that is
-            taken for an inner recipe with `settings` that starts afresh, and else Adam at 0.05.
+            object over `problem.hyper` or in a `Recipe`. Or line_search, or an `OuterRule`. The
+            default is Adam at 0.05, or line_search if the inner recipe has `settings` and every
+            inner solve starts afresh.
         group_lr: Learning rates for parts of hyper, by dotted name, as in `{"net.head": 0.1}`.
             The longest match wins.
         warm_start: Continue each inner solve, with its optimiser's state and schedule, from the
