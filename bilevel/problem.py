@@ -68,6 +68,12 @@ class Problem:
     """The range of hyper, or of its parts by dotted name, from `torch.distributions.constraints`.
     Hyper and its gradient stay in natural units. The outer optimiser steps in free ones, such as
     the log of a positive number."""
+    guards: bool = True
+    """Whether to check the losses for what would silently spoil the hypergradient, such as a
+    `detach()` or a write to params. The checks call each loss about ten more times. Pass `False`
+    for losses that have passed them, as in a loop that makes a new problem in each round. The
+    gradients are the same, and these remain errors: a loss that is not a scalar or has the wrong
+    arguments, a missing second derivative, a result that is not finite, and no gradient at all."""
 
     def __post_init__(self) -> None:
         for name in ("inner", "outer", "inner_start", "inner_lr", "curvature_loss"):
@@ -85,6 +91,8 @@ class Problem:
             raise ProblemError(
                 f"Unknown inner_kind {self.inner_kind!r}. {nearest(self.inner_kind, kinds)}"
             )
+        if not isinstance(self.guards, bool):
+            raise ProblemError(f"guards must be True or False, not {self.guards!r}.")
         if self.curvature_data is not None and self.inner_data is None:
             raise ProblemError("curvature_data needs inner_data: without it, inner takes no batch.")
         optimizer = inner_optimizer(self)

@@ -57,7 +57,7 @@ class Binding:
 
         def level(name: str, function: Any, kind: Any = "loss", hooked: bool = False) -> Loss:
             owners = [function, *self.params.modules, *self.hyper.modules]
-            monitor = CallMonitor(name, owners, originals, verdicts)
+            monitor = CallMonitor(name, owners, originals, verdicts, problem.guards)
             return Loss(name, function, kind, *common, monitor, hooked)
 
         trains = problem.inner_kind == "loss" and isinstance(self._optimizer, FirstOrder)
@@ -65,7 +65,7 @@ class Binding:
         self.outer = level("outer", problem.outer or _no_outer_loss)
         self._stand_in = problem.curvature_loss and level("curvature", problem.curvature_loss)
         self.compiler: Compiler | None = None
-        self.guards = Guards(self.inner, self.outer, self._stand_in)
+        self.guards = Guards(self.inner, self.outer, self._stand_in, problem.guards)
         self.hyper_hooks = Hooks(self.hyper.tensors)
         self.ranges = Ranges(problem.constraints, self.hyper)
         recipe = as_recipe(problem.inner_optimizer)

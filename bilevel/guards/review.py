@@ -29,7 +29,8 @@ _USED_GRAPH = (
 
 
 class Guards:
-    def __init__(self, inner: Loss, outer: Loss, stand_in: Loss | None) -> None:
+    def __init__(self, inner: Loss, outer: Loss, stand_in: Loss | None, enabled: bool) -> None:
+        self._enabled = enabled
         self._inner, self._outer, self._stand_in = inner, outer, stand_in
         self._noted: dict[str, str] = {}
         self._untested: dict[str, Callable[[], str]] = {}
@@ -38,7 +39,7 @@ class Guards:
 
     def prepare(self, state: State) -> None:
         """Before an inner solve. A loss that writes to params must not reach an earlier state."""
-        if self._is_open:
+        if self._enabled and self._is_open:
             self._inner.monitor.forget()
             self._outer.monitor.forget()
         self._is_open = True
@@ -47,7 +48,7 @@ class Guards:
 
     def note(self, source: str, tensors: Tensors) -> None:
         """What a function of hyper returned."""
-        if source not in self._noted:
+        if self._enabled and source not in self._noted:
             hyper, reached = self._inner.hyper, set(map(id, graph_leaves(tensors)))
             pairs = zip(hyper.labels, hyper.tensors, strict=True)
             label = next((label for label, tensor in pairs if id(tensor) in reached), None)
@@ -55,7 +56,7 @@ class Guards:
 
     def note_steering(self, source: str, function: Steering, hyper: Tensors, steps: int) -> None:
         """A function of hyper and the step, to be tested after the first outer step."""
-        if not self._steps:
+        if self._enabled and not self._steps:
             self._untested[source] = functools.partial(cut_gradient, source, function, hyper, steps)
 
     @contextlib.contextmanager
@@ -78,6 +79,8 @@ class Guards:
 
     def review(self, assumptions: SolverAssumptions) -> Findings:
         """After an outer step. It costs something only if a loss did something new."""
+        if not self._enabled:
+            return {}
         self._steps, self._is_open = self._steps + 1, False
         if not self._inner.sharded or is_watched(self._steps):
             self.found = self._examine(assumptions) | self.found

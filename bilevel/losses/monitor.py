@@ -51,11 +51,16 @@ def is_watched(number: int) -> bool:
 
 class CallMonitor:
     def __init__(
-        self, name: str, owners: list[Any], originals: Tensors, verdicts: Callable[[], Any]
+        self,
+        name: str,
+        owners: list[Any],
+        originals: Tensors,
+        verdicts: Callable[[], Any],
+        guarded: bool,
     ) -> None:
         """`owners` may hold generators. `originals` are the caller's params and hyper."""
         self._name, self._owners, self._originals = name, owners, originals
-        self._verdicts = verdicts
+        self._verdicts, self._guarded = verdicts, guarded
         self.calls: list[Call] = []
         """Those that the guards have yet to take."""
         self.running: Call | None = None
@@ -83,7 +88,7 @@ class CallMonitor:
         watch = is_watched(self._batches) and not self._is_trusted
         # Watching the other generators costs a small loss a tenth of its time.
         draws = Draws(self.generators if watch or self.draws_beyond_torch else None)
-        return draws, watch or is_first
+        return draws, self._guarded and (watch or is_first)
 
     def note(self, call: Call, values: list[Tensor], changed_buffers: list[int]) -> None:
         self.running, habits = None, self._habits

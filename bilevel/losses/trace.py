@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from bilevel.trees.containers import tensors_in
 from solvers.vectors import Tensors
 
-_ROOT = Path(__file__).parents[3]
+_ROOT = Path(__file__).parents[2]
 _LIBRARIES = tuple(
     f"{folder}{os.sep}"
     for folder in (Path(torch.__file__).parent, _ROOT / "bilevel", _ROOT / "solvers")

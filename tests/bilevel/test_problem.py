@@ -41,6 +41,7 @@ def counting(loss, calls):
         ({"inner_optimizer": torch.optim.Adam}, "a name, a mapping"),
         ({"inner_optimizer": {"name": "sgd", "lr": vector(1).requires_grad_()}}, "inner_lr"),
         ({"inner_kind": "fixedpoint"}, "Did you mean 'fixed_point'"),
+        ({"guards": "off"}, "guards must be True or False"),
     ],
 )
 def test_mistakes_that_show_at_once(changes, message):
