@@ -10,14 +10,14 @@ import typer
 from cost_study import accuracy, cases, returns
 from cost_study.recording import PPO
 from cost_study.results import Results
-from cost_study.study import Study
+from cost_study.study import TORCHOPT, Study
 
 import bilevel
 import rl_tasks
 
 PARTS = ("cost", "accuracy", "returns")
 TASKS = "cartpole-misaligned,halfcheetah-4x,halfcheetah-4x:ppo"
-SOLVERS = "neumann,cg,unrolled,unrolled:checkpoint"
+SOLVERS = "neumann,cg,unrolled,unrolled:checkpoint,unrolled:torchopt"
 INNER_STEPS, QUICK_INNER_STEPS = "1,4,16,64,256", "1,4,16"
 REPEATS, QUICK_REPEATS = 5, 3
 SEEDS, LONG_SEEDS = 3, 10
@@ -31,7 +31,8 @@ def main(
     solvers: Annotated[
         str | None,
         typer.Option(
-            help="NAME, NAME:MAX_ITER or unrolled:checkpoint, with commas between, or all.",
+            help="NAME, NAME:MAX_ITER, unrolled:checkpoint or unrolled:torchopt, with commas "
+            "between, or all.",
             show_default=SOLVERS,
         ),
     ] = None,
@@ -59,7 +60,7 @@ def main(
 ) -> None:
     """Compare the solvers on real rollouts. Prints tables, and writes results.json and plots.
 
-    The options from --tasks to --quick are the cost part's, and any of them runs that part alone.
+    The options from --tasks to --quick belong to the cost part. Giving one runs that part alone.
     """
     try:
         if redraw:
@@ -96,7 +97,7 @@ def main(
 def run(
     study: Study, path: Path, parts: Sequence[str], seeds: int, begun: Results | None = None
 ) -> Results:
-    """The results are saved as they come, so an interruption loses only the cases under way."""
+    """Measure and save as results come, so that an interruption loses only the case under way."""
     machine = measure.machine("gymnasium", "mujoco") | {"torch_threads": study.threads}
     results = begun or Results(machine, study.repeats)
     for note in _measured(results, study, parts, seeds):
@@ -109,11 +110,11 @@ def run(
 
 
 def _measured(results: Results, study: Study, parts: Sequence[str], seeds: int) -> Iterator[str]:
-    """Add to the results, and say each time what was added."""
+    """Add measurements to the results, and yield a line of progress after each."""
     for group in study.groups() if "cost" in parts else ():
         results.rows += group
         yield f"cost: {group[0]['task']}, inner steps: {group[0]['inner_steps']}"
-    with cases.settled(study.threads):
+    with cases.prepared(study.threads):
         for task in accuracy.TASKS if "accuracy" in parts else ():
             results.accuracy.append(accuracy.measure(task))
             yield f"accuracy: {task}"
@@ -141,14 +142,14 @@ def _tasks(text: str) -> list[str]:
 
 
 def _solvers(words: list[str], from_config: Any) -> dict[str, dict[str, Any]]:
-    """Mappings by label. Each task's preset fills in the settings that they leave out."""
+    """Return each solver's mapping by its label. Each task's preset fills in the rest."""
     solvers = {}
     for word in bilevel.registered_solvers() if words == ["all"] else words:
         name, colon, budget = word.partition(":")
         spec: dict[str, Any] = {}
         if budget == "checkpoint":
             spec["checkpoint"] = True
-        elif colon:
+        elif colon and colon + budget != TORCHOPT:
             spec["max_iter"] = _count("--solvers", budget)
         name = bilevel.resolve_solver({"name": name, **spec}).name
         solvers[name + colon + budget] = {"name": name, **spec}

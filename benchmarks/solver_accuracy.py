@@ -26,7 +26,7 @@ import bilevel
 Batch = tuple[Tensor, Tensor]
 
 PROBLEMS = {"well-conditioned": (0.1, None), "ill-conditioned": (1e-5, None), "noisy": (1e-3, 100)}
-"""The decay, and the size of a batch if it is not the whole of the data."""
+"""Each problem's weight decay, and its batch size unless it uses all the data at once."""
 INNER_STEPS = 200
 VARIANTS: dict[str, list[dict[str, Any]]] = {
     "auto": [{"inner_steps": 0}],
@@ -43,7 +43,7 @@ VARIANTS: dict[str, list[dict[str, Any]]] = {
     "nystrom": [{"rank": 200}],
     "unrolled": [{"checkpoint": True}, {"truncate": 20}],
 }
-"""These follow each registered solver's defaults. With no inner steps, params are the optimum."""
+"""Rows to add after each solver's defaults. With no inner steps, params are the optimum."""
 
 
 def train_loss(weights: Tensor, log_decay: Tensor, batch: Batch) -> Tensor:
@@ -62,7 +62,7 @@ class Workload:
     batch_size: int | None
 
     def drawn(self) -> bilevel.Problem:
-        """With the data in random batches, if it has any."""
+        """Return the problem with its data split into random batches, if it has a batch size."""
         if self.batch_size is None:
             return self.problem
         ((images, labels),) = cast(list[Batch], self.problem.inner_data)
@@ -96,7 +96,7 @@ def workload(decay: float, batch_size: int | None) -> Workload:
 
 
 def _minimise(log_decay: Tensor, train: Batch) -> tuple[Tensor, Tensor]:
-    """The optimum and the Hessian there, by Newton's method and with no help from the library."""
+    """Find the optimum and the Hessian there by Newton's method, without the library."""
     images, weights = train[0], torch.zeros_like(log_decay)
     products = images[:, :, None] * images[:, None, :]
     for _ in range(50):
@@ -112,7 +112,7 @@ def _minimise(log_decay: Tensor, train: Batch) -> tuple[Tensor, Tensor]:
 
 
 def assess(work: Workload, solver: dict[str, Any], draws: int) -> dict[str, float]:
-    """On the noisy problem, medians over draws of the batches that are the same for each solver."""
+    """Measure a solver. On the noisy problem, take medians over seeded draws of the batches."""
     runs, solver = [], dict(solver)
     steps = solver.pop("inner_steps", INNER_STEPS)
     work = replace(work, problem=replace(work.problem, inner_steps=steps))

@@ -73,6 +73,13 @@ class Solver(Settings):
                 f"{self.name} needs a symmetric Hessian, but with inner_kind={problem.kind!r} the "
                 'Jacobian need not be symmetric. Use solver="gmres".'
             )
+        if problem.optimizer_changes_the_minimum:
+            raise ProblemError(
+                f"{self.name} differentiates the minimum of the inner loss here, but this torchopt "
+                'optimiser decays params or maximises. Use solver="unrolled" with inner steps, or '
+                'move the weight decay into the inner loss or into {"name": "torchopt", '
+                '"weight_decay": ...}, where it is an L2 term for every optimiser but adamw.'
+            )
         return solve_inner(problem)
 
     def outer_gradient(

@@ -60,8 +60,8 @@ def choose(
     if not isinstance(spec.get("name"), str):
         raise ConfigError(f"The {kind} needs a 'name', one of: {', '.join(sorted(classes))}.")
 
-    spellings = {_plain(name): name for name in classes}
-    name = spellings.get(_plain(spec["name"])) or aliases.get(_plain(spec["name"]), "")
+    spellings = {plain_name(name): name for name in classes}
+    name = spellings.get(plain_name(spec["name"])) or aliases.get(plain_name(spec["name"]), "")
     if name not in classes:
         raise ConfigError(
             f"name: unknown {kind} {spec['name']!r}. {nearest(spec['name'], classes)}"
@@ -78,7 +78,8 @@ def choose(
 
 
 @functools.lru_cache
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """Return a name in lower case and without punctuation, so that any spelling matches."""
     return "".join(filter(str.isalnum, name.lower()))
 
 

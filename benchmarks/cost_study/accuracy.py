@@ -15,13 +15,13 @@ Row = dict[str, Any]
 TASKS = ("cartpole-misaligned:ppo", "halfcheetah-4x:ppo")
 BUDGETS = (1, 2, 4, 8, 16, 32, 64, 128)
 HIDDEN = 24
-"""A policy small enough for a dense Hessian."""
+"""The policy's width, which is small enough for a dense Hessian."""
 PULL = 0.01
-"""The weight of half the squared distance from the policy that played."""
+"""The weight of a proximal term: half the squared distance from the behaviour policy."""
 
 
 def well_posed(task: str, hidden: int) -> Any:
-    """PPO's trust-region problem on one rollout, with a term that makes its minimum strict."""
+    """Return PPO's problem on one rollout, with a proximal term that makes its minimum strict."""
     problem = in_float64(recorded(task, hidden=hidden))
     played = [value.detach().clone() for value in problem.params.parameters()]
 
@@ -54,7 +54,7 @@ def measure(task: str, budgets: Sequence[int] = BUDGETS, hidden: int = HIDDEN) -
 def _contenders(
     problem: Any, reference: Reference, budgets: Sequence[int]
 ) -> Iterator[tuple[str, int, Any, Any]]:
-    """Implicit solvers start at the minimum, and `unrolled` at the policy that played."""
+    """Implicit solvers start at the minimum, and `unrolled` at the behaviour policy."""
     fisher = replace(problem, params=reference.policy, inner_steps=0)
     solved, plain = (replace(each, curvature_loss=None) for each in (fisher, problem))
     step = 1 / reference.eigenvalues[-1].item()

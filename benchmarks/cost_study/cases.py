@@ -13,19 +13,22 @@ import torch
 import bilevel
 from cost_study.recording import in_float64, recorded, through_policy, training
 
+_TORCHOPT_KEYS = {"lr", "weight_decay", "momentum", "betas", "eps"}
+
 
 @dataclass(frozen=True)
 class Case:
     task: str
     solver: Any
-    """As `rl_tasks.train` takes it: the task's preset fills in what is left out."""
+    """The solver as `rl_tasks.train` takes it. The task's preset fills in what is left out."""
     inner_steps: int
     inner_optimizer: Any = None
-    """In place of the preset's."""
+    """An inner optimiser that replaces the preset's."""
+    through_torchopt: bool = False
 
 
 def inspect(case: Case) -> dict[str, Any]:
-    """All that is the same in every run: the report, the gradient and the peak memory."""
+    """Return what does not vary between runs: the report, the gradient and the peak memory."""
     solver = _solver(case)
     step = bilevel.hypergradient(_problem(case), solver)
     return {
@@ -38,7 +41,7 @@ def inspect(case: Case) -> dict[str, Any]:
 
 
 def time_once(case: Case) -> tuple[float, float, float]:
-    """Seconds for the whole outer step, for its inner solve and for its hypergradient.
+    """Return the seconds of the whole outer step, of its inner solve and of its hypergradient.
 
     They leave out the time that the system gave to other programs.
     """
@@ -51,7 +54,7 @@ def time_once(case: Case) -> tuple[float, float, float]:
 
 
 def path_reference(case: Case) -> Any:
-    """The derivative of the inner steps as they were taken, in float64."""
+    """Return the derivative of the inner steps as they were taken, in float64."""
     solver = {"name": "unrolled", "checkpoint": True}
     return through_policy(bilevel.hypergradient(in_float64(_problem(case)), solver)).numpy()
 
@@ -62,8 +65,8 @@ def prepare_process(threads: int) -> None:
 
 
 @contextlib.contextmanager
-def settled(threads: int) -> Iterator[None]:
-    """As `prepare_process`, for a while."""
+def prepared(threads: int) -> Iterator[None]:
+    """Apply `prepare_process` inside the block, and undo it afterwards."""
     before = torch.get_num_threads()
     with warnings.catch_warnings():
         prepare_process(threads)
@@ -76,7 +79,21 @@ def settled(threads: int) -> Iterator[None]:
 def _problem(case: Case) -> bilevel.Problem:
     problem = recorded(case.task)
     optimizer = case.inner_optimizer or problem.inner_optimizer
+    optimizer = _through_torchopt(optimizer) if case.through_torchopt else optimizer
     return replace(problem, inner_steps=case.inner_steps, inner_optimizer=optimizer)
+
+
+def _through_torchopt(optimizer: Any) -> dict[str, Any]:
+    """Return the mapping for torchopt's optimiser of the same name and settings."""
+    built_in = bilevel.load_config({"inner_optimizer": optimizer}).inner_optimizer
+    assert built_in is not None
+    settings = built_in.model_dump()
+    if (name := settings.pop("name")) == "torchopt":
+        return built_in.model_dump()
+    options = {key: settings.pop(key) for key in settings.keys() - _TORCHOPT_KEYS}
+    if name.startswith("adam"):
+        settings["eps_root"] = 1e-30  # what the built-in Adam adds in float32
+    return {"name": "torchopt", "optimizer": name, "options": options, **settings}
 
 
 def _solver(case: Case) -> Any:

@@ -14,7 +14,7 @@ from cost_study.display import grouped, plain_console
 from cost_study.study import Row
 
 SMALLEST_ERROR = 1e-6
-"""The plot stops here."""
+"""The lower end of the plot's axis of errors."""
 
 
 def print_accuracy(problems: list[Row]) -> None:

@@ -14,15 +14,13 @@ from rich.table import Column, Table
 
 from cost_study.study import Row
 
-MEMORY_TARGET = 1.1
-
 _PANELS = (
     ("seconds", 1e-3, "outer step, ms"),
     ("peak_bytes", 2**20, "peak tensor memory, MiB"),
     ("path_cosine", 1, "cosine to the\nsteps' derivative"),
     ("implicit_error", 1, "error to the\nimplicit gradient"),
 )
-"""Only results of version 1 have the last."""
+"""Each panel's column, unit and label. Only results of version 1 have `implicit_error`."""
 
 
 def plain_console() -> Console:
@@ -41,13 +39,13 @@ def print_tables(rows: list[Row]) -> None:
     for row in rows:
         if row["error"]:
             console.print(f"{row['task']}, {row['label']}, {row['inner_steps']}: {row['error']}")
-    console.print(f"Largest over smallest peak memory (implicit solvers' target: {MEMORY_TARGET}×)")
+    console.print("Largest over smallest peak memory")
     for label, growth in memory_growth(rows).items():
         console.print(f"  {label}: {growth:.3f}×")
 
 
 def memory_growth(rows: list[Row]) -> dict[str, float]:
-    """For each solver, how much its peak varies over the inner steps, on its worst task."""
+    """Return each solver's largest over smallest peak memory, on the task where that is worst."""
     growth = {}
     for label, of_solver in grouped([row for row in rows if row["peak_bytes"]], "label"):
         peaks = [_column(of_task, "peak_bytes") for _, of_task in grouped(of_solver, "task")]
@@ -122,7 +120,7 @@ def _cells(row: Row) -> list[str]:
 
 
 def grouped(rows: list[Row], key: str) -> Iterator[tuple[str, list[Row]]]:
-    """In the order in which each value first appears."""
+    """Group the rows by a column, in the order in which its values first appear."""
     for value in dict.fromkeys(row[key] for row in rows):
         yield value, [row for row in rows if row[key] == value]
 

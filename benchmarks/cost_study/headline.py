@@ -10,11 +10,11 @@ from cost_study.study import Row
 _PANELS = (("Peak memory", "peak_bytes", 2**20, "MiB"), ("Time", "seconds", 1e-3, "ms"))
 _UNROLLED_COLOR, _CHECKPOINTED_COLOR, _IMPLICIT_COLOR = "#c4510a", "#2e7d32", "#1565c0"
 _NAME_HEIGHT = 0.19
-"""As a share of the panel."""
+"""The height of a line's label, as a share of the panel's."""
 
 
 def choose_lines(rows: list[Row]) -> list[list[Row]]:
-    """On the task with the highest peak: both unrollings, and `cg` or another implicit solver."""
+    """Pick plain and checkpointed unrolling and one implicit solver, on the largest task."""
     measured = [row for row in rows if not row["error"]]
     if not measured:
         return []
@@ -55,7 +55,7 @@ def save_headline(rows: list[Row], path: Path) -> None:
 
 
 def _draw(axes: Axes, line: list[Row], values: list[float], symbol: str, name_at: float) -> None:
-    """A line that is named where it ends, so that no legend has to be read."""
+    """Draw a line with its name at its end, so that no legend has to be read."""
     if line[0]["solver"] != "unrolled":
         name, color = f"implicit ({line[0]['label']})", _IMPLICIT_COLOR
     elif line[0]["settings"].get("checkpoint"):

@@ -12,11 +12,11 @@ import bilevel
 import rl_tasks
 
 PPO = ":ppo"
-"""After a task's name: BARFI around PPO, in place of the replay learner."""
+"""A task's name with this suffix runs BARFI around PPO, in place of the replay learner."""
 REPLAY_EPISODES, PPO_STEPS = 90, 4096
-"""Played before the recording, so that the policy has moved."""
+"""How long each learner trains before the recording, so that the policy has moved."""
 RECORDED_BATCHES = 64
-"""A longer inner solve goes round them again."""
+"""The inner batches to record. A longer inner solve cycles through them."""
 
 _SOURCES = {"inner_data": RECORDED_BATCHES, "curvature_data": 1, "outer_data": 1}
 
@@ -51,13 +51,13 @@ def in_float64(problem: Any) -> Any:
 
 
 def through_policy(step: bilevel.Hypergradient) -> Tensor:
-    """Every solver gets the direct part right, so it would flatter their agreement."""
+    """Return the hypergradient without its direct part, which every solver gets right."""
     parts = [(grad - step.direct_grad[name]).flatten() for name, grad in step.grad.items()]
     return torch.cat(parts).double()
 
 
 def agreement(gradient: Any, reference: Any) -> tuple[float | None, float | None]:
-    """The cosine and the relative error. Nothing can agree with a reference of zero."""
+    """Return the cosine and the relative error, or `None` for both if the reference is zero."""
     gradient, reference = torch.as_tensor(gradient), torch.as_tensor(reference)
     if not (length := reference.norm()):
         return None, None

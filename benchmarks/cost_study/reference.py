@@ -22,7 +22,7 @@ class Reference:
         hessian = self._hessian()
         self.eigenvalues = torch.linalg.eigvalsh(hessian)
         self._factor = torch.linalg.cholesky(hessian)
-        self._settle()
+        self._polish()
         solved = self._solve(_gradient(self._outer(), self._params))
         self.gradient = -_gradient(self._slope() @ solved, self._hyper)
 
@@ -31,7 +31,7 @@ class Reference:
         along, losses = step * self.gradient / self.gradient.norm(), []
         for shift in (along, -2 * along, along):
             _move(self._hyper, shift)
-            self._settle()
+            self._polish()
             losses.append(self._outer().item())
         return abs((losses[0] - losses[1]) / (2 * step) / self.gradient.norm().item() - 1)
 
@@ -39,7 +39,7 @@ class Reference:
         return self._problem.inner(self.policy, self._reward, self._problem.inner_data[0])
 
     def _outer(self) -> Tensor:
-        """At the problem's own hyper, which leaves the part that flows through the policy."""
+        """Evaluate the outer loss at the original hyper, which leaves out its direct part."""
         return self._problem.outer(self.policy, self._problem.hyper, self._problem.outer_data[0])
 
     def _slope(self) -> Tensor:
@@ -68,8 +68,8 @@ class Reference:
 
         optimizer.step(evaluate)
 
-    def _settle(self) -> None:
-        """Newton's steps with the one Hessian, which reach rounding where a line search stalls."""
+    def _polish(self) -> None:
+        """Take Newton steps with a fixed Hessian, which converge further than a line search."""
         for _ in range(30):
             if (slope := self._slope().detach()).norm() < 1e-12:
                 return

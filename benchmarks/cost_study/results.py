@@ -19,7 +19,7 @@ class Results:
     machine: dict[str, Any]
     repeats: int
     rows: list[Row] = field(default_factory=list)
-    """The cost of one outer step. Version 1 has only these."""
+    """The cost of one outer step in each case. Version 1 has only these rows."""
     accuracy: list[Row] = field(default_factory=list)
     returns: list[Row] = field(default_factory=list)
 
@@ -46,7 +46,7 @@ class Results:
         comparisons.print_returns(self.returns)
 
     def draw(self, out: Path) -> list[str]:
-        """Save the plots of the parts that it has, and return their names."""
+        """Save the plots of the parts that were measured, and return their names."""
         plots = {
             "memory_and_time.png": (headline.save_headline, self.rows),
             "implicit_vs_unrolled.png": (display.save_plot, self.rows),

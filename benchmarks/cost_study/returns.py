@@ -18,7 +18,7 @@ STAGES = 4
 """The policy is scored after each quarter of the time. Scoring is not timed."""
 EPISODES = 10
 STEPS_A_SECOND = 40_000
-"""More than PPO plays, so that time runs out first and all solvers have the same step sizes."""
+"""A rate above PPO's, so that time runs out first and all solvers anneal their step sizes alike."""
 NO_OUTER_LEVEL = "no outer level"
 
 
@@ -26,7 +26,7 @@ NO_OUTER_LEVEL = "no outer level"
 class Contest:
     task: str | rl_tasks.Task
     settings: dict[str, Any]
-    """They start from trust in a heuristic that misleads, which only the hypergradient can undo."""
+    """Settings that start with a misleading heuristic, which only the hypergradient can undo."""
     frozen: dict[str, Any]
     """The settings under which the reward stays as it started."""
     seconds: float
@@ -74,7 +74,7 @@ def measure(task: str, label: str, seed: int) -> Row:
                 while spent < due and not (training.done or row["error"]):
                     training.advance()
                     spent = time.process_time() - started
-            except bilevel.NonFiniteError as error:  # it keeps the policy that it had
+            except bilevel.NonFiniteError as error:  # the run keeps its last finite policy
                 row["error"] = str(error)
             row["returns"].append(float(training.result().evaluate(EPISODES, seed).mean()))
             row["steps"].append(training.progress)
@@ -92,7 +92,7 @@ def _start(contest: Contest, label: str, seed: int) -> rl_tasks.Training:
 
 @functools.cache
 def _warm_up(task: str, label: str) -> None:
-    """Imports and Numba's compiling would be charged to whichever solver came first."""
+    """Run briefly, so that imports and Numba's compiling are not charged to the first solver."""
     training = _start(CONTESTS[task], label, seed=0)
     # Replay compiles one more function when its oldest episodes first lose their features.
     for _ in range(2 if training.settings.learner == "ppo" else 45):

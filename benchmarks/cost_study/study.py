@@ -16,6 +16,9 @@ from cost_study.recording import agreement
 
 Row = dict[str, Any]
 
+TORCHOPT = ":torchopt"
+"""A solver's label with this suffix takes the same inner steps through torchopt's optimiser."""
+
 MEASURED = (
     "settings",
     "hvps",
@@ -29,29 +32,30 @@ MEASURED = (
     "path_cosine",
     "path_error",
 )
-"""These are null in the row of a case that failed."""
+"""These columns are null in the row of a case that failed."""
 
 
 @dataclass(frozen=True)
 class Study:
     tasks: Sequence[str]
     solvers: Mapping[str, Any]
-    """By the label that each has in the table."""
+    """The solvers, by their labels in the table."""
     inner_steps: Sequence[int]
     repeats: int
     threads: int = 1
     inner_optimizer: Any = None
 
     def groups(self) -> Iterator[list[Row]]:
-        """The rows of one task and one number of inner steps at a time."""
+        """Yield the rows of one task and one number of inner steps at a time."""
         with contextlib.closing(_Worker(self.threads)) as worker:
             for task in self.tasks:
                 for steps in self.inner_steps:
                     yield self._group(worker, task, steps)
 
     def _group(self, worker: "_Worker", task: str, steps: int) -> list[Row]:
-        def case(solver: Any) -> Case:
-            return Case(task, solver, steps, self.inner_optimizer)
+        def case(label: str) -> Case:
+            solver = self.solvers.get(label)
+            return Case(task, solver, steps, self.inner_optimizer, label.endswith(TORCHOPT))
 
         rows = {
             label: {
@@ -68,7 +72,7 @@ class Study:
         for function in (cases.inspect, *[cases.time_once] * self.repeats):
             for label in list(found):
                 try:
-                    found[label].append(worker.run(function, case(self.solvers[label])))
+                    found[label].append(worker.run(function, case(label)))
                 except Exception as error:
                     rows[label] |= _failure(error)
                     del found[label]
@@ -76,8 +80,8 @@ class Study:
         if not found:
             return list(rows.values())
         reference = None
-        with contextlib.suppress(Exception):  # the agreement with it is then left empty
-            reference = worker.run(cases.path_reference, case(None))
+        with contextlib.suppress(Exception):  # without a reference, its columns stay empty
+            reference = worker.run(cases.path_reference, case("reference"))
         for label, (inspection, *seconds) in found.items():
             gradient, row = inspection.pop("gradient"), rows[label]
             row |= inspection | _timings(seconds)
@@ -104,7 +108,7 @@ def _failure(error: Exception) -> Row:
 
 
 class _Worker:
-    """One process, which is replaced if it dies."""
+    """A worker process that is replaced if it dies."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads

@@ -1,20 +1,23 @@
 """From a recipe to the plan and the moments that the solvers take."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from torch import optim
 
 from bilevel.recipes.learned_settings import by_group, read_settings
-from bilevel.recipes.recipe import Recipe
+from bilevel.recipes.recipe import Recipe, is_torchopt_object, names_torchopt
 from bilevel.recipes.schedule import Response, Schedule
 from bilevel.recipes.torch_optimizer import KINDS, groups_of, moments_of, settings_of
 from bilevel.trees.structure import Structure
 from solvers.errors import ProblemError
-from solvers.inner.optimizers import Moments
+from solvers.inner.optimizers import Moments, Torchopt, resolve_optimizer
 from solvers.inner.plan import ByGroup, Plan
 from solvers.inner.rules import Value
 from solvers.vectors import Layout, Tensors
+
+if TYPE_CHECKING:
+    from solvers.inner.torchopt_adapter import TorchoptAdapter
 
 
 class Reading:
@@ -37,7 +40,16 @@ class Reading:
             for name, limit in recipe.clipping().items()
         }
         numbers = next(kind.numbers for kind in KINDS.values() if kind.spec.name == spec.name)
-        self._steerable = f"lr weight_decay clip_grad_norm clip_grad_value {numbers}".split()
+        learnable = f"lr weight_decay {numbers}"
+        self._torchopt: TorchoptAdapter | None = None
+        if is_torchopt_object(optimizer):
+            self._torchopt, learnable = _adapt(optimizer, structure, layout, has_own_rate=True), ""
+        elif names_torchopt(optimizer):
+            named = resolve_optimizer(optimizer)  # type: ignore[arg-type]
+            assert isinstance(named, Torchopt)
+            self._torchopt = _adapt(named.transformation(), structure, layout, has_own_rate=False)
+            learnable = "lr" if named.optimizer == "adamw" else "lr weight_decay"
+        self._steerable = f"{learnable} clip_grad_norm clip_grad_value".split()
 
     def plan(self, build_hyper: Callable[[Tensors], Any], tasks: int | None = None) -> Plan:
         steer = self._recipe.settings
@@ -48,6 +60,8 @@ class Reading:
             if steer is None:
                 return own | self._clipping
             given = steer(build_hyper(hyper), step)
+            if self._torchopt and isinstance(given, Mapping):
+                _require_outside_torchopt(given, self._steerable)
             steered = read_settings(given, self._steerable, len(groups), self._layout)
             return own | self._clipping | self._scheduled(steered, groups, step)
 
@@ -59,6 +73,7 @@ class Reading:
             is_steered=steer is not None,
             accumulate=self._recipe.accumulate,
             tasks=tasks or 1,
+            torchopt=self._torchopt,
         )
 
     def _scheduled(self, steered: ByGroup, groups: list[dict[str, float]], step: int) -> ByGroup:
@@ -81,6 +96,27 @@ class Reading:
             return steered | {"lr": _on_line(lr, *lines[0])}
         rates = lr if isinstance(lr, list) else [lr] * len(lines)
         return steered | {"lr": [_on_line(r, *line) for r, line in zip(rates, lines, strict=True)]}
+
+
+def _adapt(
+    transformation: Any, structure: Structure, layout: Layout, has_own_rate: bool
+) -> "TorchoptAdapter":
+    from solvers.inner.torchopt_adapter import TorchoptAdapter
+
+    tree = structure.build(structure.tensors, structure.buffers)
+    has_tasks = len(layout.shapes[0]) > structure.tensors[0].ndim
+    # A named optimiser treats every entry alike, so it can step all tasks in one call.
+    tasks = layout.shapes[0][0] if has_tasks and has_own_rate else None
+    return TorchoptAdapter(transformation, layout, tree, structure.tensors, tasks, has_own_rate)
+
+
+def _require_outside_torchopt(given: Mapping[str, Any], learnable: list[str]) -> None:
+    for name in given.keys() - set(learnable):
+        raise ProblemError(
+            f"settings returned {name!r}, but around this torchopt optimiser it can set only "
+            f'{", ".join(learnable)}. With {{"name": "torchopt", "optimizer": ...}} it can set '
+            "lr, and with a torch.optim optimiser every continuous setting."
+        )
 
 
 def _on_line(rate: Value, factor: float, floor: float) -> Value:

@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral, Real
-from typing import Any, Self
+from types import FunctionType
+from typing import Any, Protocol, Self, cast
 
 from torch import Tensor, optim
 from torch.optim.lr_scheduler import LRScheduler
@@ -13,8 +14,19 @@ from torch.optim.lr_scheduler import LRScheduler
 from bilevel.recipes.torch_optimizer import kind_of
 from bilevel.trees.containers import accepts
 from solvers.errors import BilevelWarning, ConfigError
-from solvers.inner.optimizers import FirstOrder, OptimizerSpec, resolve_optimizer
+from solvers.inner.optimizers import FirstOrder, OptimizerSpec, Sgd, Torchopt, resolve_optimizer
+from solvers.settings import plain_name
 from solvers.vectors import Tensors
+
+
+class Transformation(Protocol):
+    """A torchopt optimiser or chain, such as `torchopt.adam(1e-3)`."""
+
+    @property
+    def init(self) -> Callable[..., Any]: ...
+
+    @property
+    def update(self) -> Callable[..., Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +36,9 @@ class Recipe:
     The objects are read when a solve or a trainer starts, and never changed.
     """
 
-    optimizer: optim.Optimizer | OptimizerSpec
-    """A `torch.optim` SGD, Adam, AdamW, RMSprop or Adagrad, with its groups and state. Or a name,
-    or a mapping with `name`."""
+    optimizer: optim.Optimizer | Transformation | OptimizerSpec
+    """A `torch.optim` SGD, Adam, AdamW, RMSprop or Adagrad, with its groups and state. It may also
+    be a torchopt optimiser or chain, a name, or a mapping with `name`."""
     scheduler: LRScheduler | None = None
     """A scheduler of that optimiser that depends only on the step."""
     _: KW_ONLY
@@ -64,10 +76,18 @@ class Recipe:
             _require_followable(self.scheduler, self.optimizer)
 
     def first_order(self) -> FirstOrder:
-        """The optimiser's settings. Of a `torch.optim` object, only its kind."""
+        """Return the optimiser's settings.
+
+        For a `torch.optim` object these are its class's defaults. For torchopt they are those of
+        the plain SGD that applies torchopt's updates.
+        """
         if isinstance(self.optimizer, optim.Optimizer):
             return kind_of(self.optimizer).spec
-        if not isinstance(spec := resolve_optimizer(self.optimizer), FirstOrder):
+        if is_torchopt_object(self.optimizer):
+            return Sgd(lr=1.0)
+        if isinstance(spec := resolve_optimizer(cast(OptimizerSpec, self.optimizer)), Torchopt):
+            return spec.as_sgd()
+        if not isinstance(spec, FirstOrder):
             raise ConfigError(
                 f"The optimizer must be sgd, adam, adamw, rmsprop or adagrad here, not {spec.name}."
             )
@@ -100,11 +120,11 @@ class Recipe:
         return replace(self, optimizer=optimizer, scheduler=scheduler)
 
 
-AnyOptimizer = OptimizerSpec | optim.Optimizer | Recipe
+AnyOptimizer = OptimizerSpec | optim.Optimizer | Transformation | Recipe
 
 
 def as_recipe(given: object) -> Recipe | None:
-    """`None` for what needs no reading: a name, a mapping, a settings object or a function."""
+    """Return the recipe for an optimiser, or `None` for a built-in one or a function."""
     if isinstance(given, LRScheduler) or (
         isinstance(given, tuple | list) and any(isinstance(part, optim.Optimizer) for part in given)
     ):
@@ -112,9 +132,31 @@ def as_recipe(given: object) -> Recipe | None:
             "Give one optimiser, with a group for each part of the model. With a scheduler, write "
             "bilevel.Recipe(optimizer, scheduler)."
         )
-    if isinstance(given, optim.Optimizer):
-        return Recipe(given)
+    if isinstance(given, optim.Optimizer) or is_torchopt_object(given) or names_torchopt(given):
+        return Recipe(cast(Any, given))
     return given if isinstance(given, Recipe) else None
+
+
+def names_torchopt(given: object) -> bool:
+    """Whether this is the name, the mapping or the settings of the `torchopt` optimiser."""
+    name = given.get("name") if isinstance(given, Mapping) else given
+    return isinstance(given, Torchopt) or (isinstance(name, str) and plain_name(name) == "torchopt")
+
+
+def is_torchopt_object(given: object) -> bool:
+    """Whether this is a torchopt transformation. Anything else of torchopt's raises an error."""
+    # Classes are known by their module, so that torchopt is imported only by those who use it.
+    owners = [given] if isinstance(given, type | FunctionType) else type(given).__mro__
+    if not any((owner.__module__ or "").startswith("torchopt.") for owner in owners):
+        return False
+    if isinstance(given, tuple) and hasattr(given, "update"):
+        return True
+    name = getattr(given, "__name__", type(given).__name__)
+    raise ConfigError(
+        f"torchopt's {name} is not a gradient transformation. Give the result of one of its "
+        "lower-case functions, such as torchopt.adam(1e-3, eps_root=1e-12), or a torchopt.chain "
+        "of them. An optimiser object holds its transformation as `impl`."
+    )
 
 
 def _require_followable(scheduler: object, optimizer: object) -> None:

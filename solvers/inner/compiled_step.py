@@ -20,6 +20,7 @@ from solvers.inner.rules import Moments, Rule, Update, carries_gradient, update
 from solvers.vectors import Tensors
 
 _FLAGS = {"maximize", "nesterov", "amsgrad", "centered", "decoupled_weight_decay"}
+_TORCHOPT = "the steps of a torchopt optimiser are not compiled"
 
 
 class Settings(NamedTuple):
@@ -62,6 +63,7 @@ class Step:
     ) -> None:
         """`count` steps are taken in a row, on the same batch and settings."""
         self._rule, self._plan, self._settings, self._count = rule, plan, settings, count
+        self.uses_torchopt = bool(plan and plan.torchopt)
         self._ticked = {}
         if plan and plan.varies:
             self._ticked = {"clock": torch.tensor(clock(moments) + 1)}
@@ -120,6 +122,9 @@ def compiled_step(
     step: Step, objective: Objective, params: Tensor, hyper: Tensors, order: int
 ) -> Update | None:
     """`None` if it must be taken eagerly, which is also how a loss that is not finite is named."""
+    if step.uses_torchopt and objective.compiler:
+        objective.compiler.fall_back(_TORCHOPT)
+        return None
     if (traced := objective.traced(params, hyper)) is None:
         return None
     found = objective.run(traced, step.key, step.forward, params, hyper, *step.arguments)
@@ -144,7 +149,11 @@ def compiled_update(
         return step.follow(params, gradient, *([None] if used is None else []), *given)
 
     given = params, gradient, *([] if used is None else [used]), *step.arguments
-    names, params, *moments = compiler.call((step.key, used is None), routine, *given)
+    if step.uses_torchopt:
+        compiler.fall_back(_TORCHOPT)
+        names, params, *moments = routine(*given)
+    else:
+        names, params, *moments = compiler.call((step.key, used is None), routine, *given)
     return params, step.moments(names, moments)
 
 

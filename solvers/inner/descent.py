@@ -61,6 +61,12 @@ class Descent:
     """
 
     def __init__(self, problem: InnerProblem, optimizer: FirstOrder) -> None:
+        torchopt = problem.plan and problem.plan.torchopt
+        if torchopt and torchopt.has_own_rate and problem.learning_rate is not None:
+            raise ProblemError(
+                "inner_lr cannot replace the rate inside a torchopt object. Name the optimiser "
+                'instead, as in inner_optimizer={"name": "torchopt", "optimizer": "adam"}.'
+            )
         self.problem, self.optimizer = problem, optimizer
         self.objective: Objective | None = None
         self.budget = problem.steps or (SAMPLED_STEPS if problem.stochastic else MAX_STEPS)
@@ -182,7 +188,7 @@ def solve_inner(problem: InnerProblem) -> InnerSolution:
         return _solve_by_descent(problem, optimizer)
     if isinstance(optimizer, Lbfgs):
         return _solve_by_lbfgs(problem, optimizer)
-    assert optimizer is not None
+    assert callable(optimizer)
     return _solution(problem, optimizer(start), {}, 0, None)
 
 

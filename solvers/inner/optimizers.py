@@ -2,9 +2,16 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from solvers.inner import rules
 from solvers.inner.rules import Moments as Moments
@@ -118,6 +125,56 @@ class Adagrad(FirstOrder):
         return rules.adagrad
 
 
+class Torchopt(Settings):
+    """One of torchopt's optimisers, stepped and unrolled through its own `init` and `update`.
+
+    A setting that is left out has torchopt's default. In Python, the optimiser may also be any
+    torchopt transformation or chain, such as `torchopt.adam(1e-3, eps_root=1e-12)`.
+    """
+
+    name: Literal["torchopt"] = "torchopt"
+    optimizer: Literal[
+        "sgd", "adam", "adamw", "adamax", "radam", "adadelta", "adagrad", "rmsprop"
+    ] = "adam"
+    """The torchopt function to call."""
+    lr: NonNegativeFloat = 1e-3
+    """The learning rate."""
+    weight_decay: NonNegativeFloat | None = None
+    """The weight of an L2 term. In `adamw` it is decoupled, and only unrolling accepts it."""
+    momentum: NonNegativeFloat | None = None
+    """The momentum of `sgd` and `rmsprop`."""
+    betas: tuple[Decay, Decay] | None = None
+    """The decays of the two moving averages of `adam`, `adamw`, `adamax` and `radam`."""
+    eps: NonNegativeFloat | None = None
+    """A small number that is added to the denominator."""
+    eps_root: NonNegativeFloat | None = None
+    """A small number that `adam` and `adamw` add under the square root. Without it, unrolling
+    fails where an entry of the inner gradient is exactly zero."""
+    options: dict[str, Any] = Field(default_factory=dict)
+    """Any other arguments of the torchopt function, such as `nesterov` or `rho`."""
+
+    @model_validator(mode="after")
+    def _check_with_torchopt(self) -> Self:
+        for key in self.options.keys() & type(self).model_fields.keys():
+            raise ValueError(f"options: give {key} beside `optimizer`, not among the options.")
+        self.transformation()
+        return self
+
+    def transformation(self) -> Any:
+        """Build the torchopt optimiser, without the settings that `as_sgd` applies."""
+        from solvers.inner.torchopt_adapter import make_optimizer
+
+        names = ["momentum", "betas", "eps", "eps_root"]
+        names += ["weight_decay"] if self.optimizer == "adamw" else []
+        given = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return make_optimizer(self.optimizer, given | self.options)
+
+    def as_sgd(self) -> Sgd:
+        """Return the rate and the L2 term, which stay outside torchopt so that solvers see them."""
+        l2 = 0.0 if self.optimizer == "adamw" else self.weight_decay or 0.0
+        return Sgd(lr=self.lr, weight_decay=l2)
+
+
 class Lbfgs(Settings):
     """L-BFGS with a line search, for an inner loss on one fixed batch. It cannot be unrolled."""
 
@@ -144,7 +201,7 @@ class LineSearch(Settings):
     steps or more."""
 
 
-Optimizer = FirstOrder | Lbfgs
+Optimizer = FirstOrder | Torchopt | Lbfgs
 OptimizerSpec = str | Mapping[str, Any] | Optimizer
 
 _OPTIMIZERS: dict[str, type[Optimizer]] = {
@@ -154,6 +211,7 @@ _OPTIMIZERS: dict[str, type[Optimizer]] = {
     "rmsprop": RmsProp,
     "adagrad": Adagrad,
     "lbfgs": Lbfgs,
+    "torchopt": Torchopt,
 }
 ALL_OPTIMIZERS: dict[str, type[Optimizer | LineSearch]] = {**_OPTIMIZERS, "line_search": LineSearch}
 

@@ -4,12 +4,16 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from solvers.inner.rules import Moments, Rule, Update, Value, update
+from solvers.inner.rules import Moments, Rule, Update, Value, is_on, update
 from solvers.vectors import Layout, Tensors
+
+if TYPE_CHECKING:
+    from solvers.inner.torchopt_adapter import TorchoptAdapter
 
 ByGroup = dict[str, Value | list[Value]]
 """Each setting as one scalar for all groups, or as a list with a scalar for each."""
@@ -29,6 +33,8 @@ class Plan:
     accumulate: int = 1
     tasks: int = 1
     """The problems that lie side by side in each tensor, and are clipped apart."""
+    torchopt: "TorchoptAdapter | None" = None
+    """A torchopt optimiser that turns the gradient into the direction that plain SGD follows."""
 
     def update(
         self,
@@ -58,7 +64,12 @@ class Plan:
             values["lr"] = lr
         if self.varies:
             moments = moments | {"clock": torch.tensor(step + 1)}
-        return update(rule, params, gradient, moments, values, used)
+        if self.torchopt is None:
+            return update(rule, params, gradient, moments, values, used)
+        if is_on(decay := values["weight_decay"]):
+            gradient = gradient + decay * params
+        direction, state = self.torchopt(params, gradient, moments)
+        return Update(params - values["lr"] * direction, moments | state, gradient)
 
     def spread(self, value: Value | list[Value]) -> Value:
         """A scalar if the groups agree, or else a value for each entry of params."""

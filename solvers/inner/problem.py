@@ -82,7 +82,7 @@ class InnerProblem:
         """
         if self.data is None and not self.carried:
             return False
-        continues = self.carried is not None and not (self.restarts or self.path_depends_on_hyper)
+        continues = self.carried is not None and not (self.restarts or self.needs_unrolling)
         stepwise = isinstance(self.optimizer, FirstOrder) or not (
             self.optimizer or self.has_stand_in
         )
@@ -93,6 +93,16 @@ class InnerProblem:
         """Whether hyper may shape the way to the solution, which only unrolling can see."""
         steered = self.plan is not None and self.plan.is_steered
         return self.start.requires_grad or self.learning_rate is not None or steered
+
+    @property
+    def optimizer_changes_the_minimum(self) -> bool:
+        """Whether a torchopt optimiser decays params or maximises, unseen by implicit solvers."""
+        return bool(self.plan and self.plan.torchopt and self.plan.torchopt.changes_the_minimum)
+
+    @property
+    def needs_unrolling(self) -> bool:
+        """Whether differentiating the minimum of the inner loss would miss part of the gradient."""
+        return self.path_depends_on_hyper or self.optimizer_changes_the_minimum
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torchopt.transform.utils import update_moment
 
 Moments = dict[str, Tensor]
 """An optimiser's state. A missing entry has its starting value."""
@@ -169,8 +168,9 @@ def _plus(base: Tensor, term: Tensor, weight: Value) -> Tensor:
 def _average(average: Tensor, gradient: Tensor, decay: Value, order: int) -> Tensor:
     if isinstance(decay, Tensor):
         return torch.lerp(gradient if order == 1 else gradient * gradient, average, decay)
-    on_lists = update_moment.flat  # type: ignore[attr-defined]
-    return on_lists([gradient], [average], decay, order=order, inplace=False)[0]
+    if order == 1:
+        return average.mul(decay).add_(gradient, alpha=1 - decay)
+    return average.mul(decay).addcmul_(gradient, gradient, value=1 - decay)
 
 
 def _choose(flag: Value, on: Tensor, off: Tensor) -> Tensor:

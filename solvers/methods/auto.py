@@ -104,6 +104,8 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
     symmetric = problem.has_symmetric_curvature
     if problem.path_depends_on_hyper and can_unroll:
         return _through_the_steps(problem, "hyper may shape the start or the optimiser")
+    if problem.optimizer_changes_the_minimum:
+        return _through_the_steps(problem, "the torchopt optimiser decays params or maximises")
     if problem.stochastic and problem.carried is not None and not _has_first_rules(problem):
         if problem.restarts and can_unroll and steps != 0:
             return _through_the_steps(problem, _AFRESH)
@@ -167,6 +169,6 @@ def _pull_back_safely(
 def _without_second_derivatives(
     problem: InnerProblem, error: SecondDerivativeError
 ) -> tuple[Solver, str]:
-    if problem.path_depends_on_hyper or problem.kind != "loss":
+    if problem.needs_unrolling or problem.kind != "loss":
         raise error
     return Penalty(), "the inner loss has no usable second derivative"

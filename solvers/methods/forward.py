@@ -15,7 +15,12 @@ from solvers.inner.descent import Iterate
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.methods.unrolled import Unrolled
 from solvers.registry import register_solver
-from solvers.unrolling.path import descent_of, has_own_steps, verdict
+from solvers.unrolling.path import (
+    descent_of,
+    has_own_steps,
+    require_finite_through_torchopt,
+    verdict,
+)
 from solvers.unrolling.tangents import Tangent, along_each_entry, push_forward
 from solvers.vectors import Gradients, Tensors, dot, norm, random_like
 
@@ -79,6 +84,7 @@ class Forward(Solver):
             along = abs(dot(cotangent, left)) / (norm(cotangent) or 1.0)
             residual = max(along, norm(left) / len(left) ** 0.5)
         grad = _by_part(hyper, solution.by_hyper, cotangent)
+        require_finite_through_torchopt(solution.problem, grad, residual)
         hvps = steps * (len(solution.by_hyper) + 2)
         return Pullback(grad, self.name, *verdict(steps, residual), steps, hvps, residual, gradient)
 

@@ -15,7 +15,12 @@ from solvers.inner.settling import descent_at
 from solvers.linear import negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
-from solvers.unrolling.path import descent_of, has_own_steps, verdict
+from solvers.unrolling.path import (
+    descent_of,
+    has_own_steps,
+    require_finite_through_torchopt,
+    verdict,
+)
 from solvers.unrolling.replay import Replay
 from solvers.unrolling.reverse import Adjoint
 from solvers.vectors import add, norm
@@ -65,9 +70,9 @@ class Unrolled(Solver):
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if has_own_steps(problem):
             return self._unroll(problem, self.checkpoint or self.memory_mb is not None)
-        solved = solve_inner(problem)
         if problem.path_depends_on_hyper:
-            return _Unroll(**vars(solved))
+            return _Unroll(**vars(solve_inner(problem)))
+        solved = super().solve_inner(problem)
         settling, at_saddle = descent_at(solved)
         unroll = self._unroll(replace(settling, record=None), checkpoint=True)
         return replace(unroll, steps=solved.steps, moments=solved.moments, at_saddle=at_saddle)
@@ -86,6 +91,7 @@ class Unrolled(Solver):
         gradient, used, _ = solution.objective.gradient(solution.params, problem.hyper)
         leftover = 0.0 if at_start is None else norm(at_start if used is None else at_start * used)
         residual = leftover / (norm(cotangent) or 1.0)
+        require_finite_through_torchopt(problem, grad, residual)
         status, message = verdict(len(steps), residual, truncated=steps.start > 0)
         if self.first_order or not faithful:
             status, message = Status.APPROXIMATE, _FIRST_ORDER if faithful else _UNFAITHFUL

@@ -1,11 +1,14 @@
 """What the solvers that differentiate the steps share: which steps, and what to say of them."""
 
+import math
+
 from solvers.base import INNER_TOLERANCE
-from solvers.errors import ProblemError
+from solvers.errors import NonFiniteError, ProblemError
 from solvers.inner.descent import Descent, with_first_order
 from solvers.inner.optimizers import FirstOrder
 from solvers.inner.problem import InnerProblem
 from solvers.report import Status
+from solvers.vectors import Gradients
 
 _EXPLOSION = 1e4
 
@@ -25,6 +28,21 @@ def descent_of(problem: InnerProblem, solver: str) -> Descent:
             'inner_optimizer to a first-order optimiser, such as sgd or adam, or use solver="cg".'
         )
     return Descent(problem, problem.optimizer)
+
+
+def require_finite_through_torchopt(
+    problem: InnerProblem, grad: Gradients, residual: float
+) -> None:
+    """Name `eps_root`, since torchopt's square roots have no derivative at a zero gradient."""
+    if not (problem.plan and problem.plan.torchopt):
+        return
+    if math.isnan(residual) or not all(part is None or part.isfinite().all() for part in grad):
+        raise NonFiniteError(
+            "The derivative of the torchopt optimiser's steps is not finite. Its square root has "
+            "none where an entry of the inner gradient is exactly zero: give adam or adamw "
+            'eps_root=1e-12, or use the built-in "adam", "rmsprop" or "adagrad", which need no '
+            "eps_root. Otherwise lower the inner learning rate."
+        )
 
 
 def verdict(count: int, residual: float, truncated: bool = False) -> tuple[Status, str]:

@@ -124,6 +124,15 @@ def test_ppo_and_the_checkpointed_unroll_can_be_measured():
 
 
 @pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
+def test_the_torchopt_row_takes_the_same_steps_as_the_built_in_optimizer():
+    (solver,) = implicit_vs_unrolled._solvers(["unrolled:torchopt"], None).values()
+    case = cases.Case("cartpole-misaligned:ppo", solver, inner_steps=2, through_torchopt=True)
+    assert cases._problem(case).inner_optimizer["name"] == "torchopt"
+    reference = cases.path_reference(replace(case, through_torchopt=False))
+    assert agreement(cases.inspect(case)["gradient"], reference)[1] < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
 def test_the_solvers_differ_and_approach_a_reference_that_differences_confirm():
     found = accuracy.measure("cartpole-misaligned:ppo", budgets=(2, 64), hidden=4)
     errors = {(row["label"], row["budget"]): row["error"] for row in found["rows"]}
