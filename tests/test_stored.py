@@ -2,10 +2,15 @@
 
 import json
 import pickle
+import pickletools
+import re
 import shutil
+import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -18,13 +23,25 @@ from bilevel.tuning.study import shared_name
 from rl_tasks.cli import main as barfi_command
 from rl_tasks.experiment import TrainingConfig
 from tests.fixtures import noisy, own_task
-from tests.rl_tasks.toys import finish
+from tests.fixtures.measures import measure
+from tests.rl_tasks.toys import Corridor, exit_code, finish
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CONTINUED = json.loads((FIXTURES / "continuations-v1.json").read_text())
 """What the release itself went on to compute from each fixture."""
 CONTINUED |= json.loads((FIXTURES / "continuations-v2.json").read_text())
 ACTED = json.loads((FIXTURES / "policies-v1/expected.json").read_text())
+MEASURED = json.loads((FIXTURES / "objects-v1/expected.json").read_text())
+PICKLED_MODULES = {
+    "rl_tasks": "catalogue features policies rewards run settings task training wrapping",
+    "rl_tasks.barfi": "learned replay.rewards rewards",
+    "rl_tasks.courses": "base ppo replay replay_results",
+    "rl_tasks.environments": "cartpole gridworld halfcheetah mountaincar",
+    "rl_tasks.experience": "arena budget collector entry rollouts",
+    "rl_tasks.models": "actions actor heads moments networks observations trained",
+    "solvers.methods": "cg neumann",
+}
+"""By package, the modules that a released Run, Training, Task, policy or reward pickles by name."""
 
 _MASK = torch.empty(8).double().bernoulli_(0.5, generator=torch.Generator().manual_seed(0))
 same_dropout = pytest.mark.skipif(
@@ -40,8 +57,7 @@ def resume(tmp_path, monkeypatch):
 
     def resume(command, verb, folder, *more):
         shutil.copytree(FIXTURES / folder, folder)
-        with pytest.raises(SystemExit, match="0"), torch.random.fork_rng():
-            command([verb, folder, "--resume", *more])
+        assert exit_code(command, verb, folder, "--resume", *more) == 0
         return Path(folder)
 
     return resume
@@ -105,8 +121,8 @@ def test_a_paper_run_keeps_its_revision_when_its_command_is_given_again(tmp_path
     flags = [f"--set=settings.{name}={value}" for name, value in CAR.items()]
     flags += ["--set=preset=paper", f"--out={folder}", "--resume"]
     for episodes in (4, 6):  # the second follows a save in today's format
-        with pytest.raises(SystemExit, match="0"):
-            barfi_command(["train", "mountaincar-aligned", f"--episodes={episodes}", *flags])
+        budget = f"--episodes={episodes}"
+        assert exit_code(barfi_command, "train", "mountaincar-aligned", budget, *flags) == 0
     found = [row["learned_return"] for row in read_csv(folder / "metrics.csv")]
     assert found == pytest.approx(CONTINUED["barfi-paper-car-run-v1"], rel=1e-3)
 
@@ -144,6 +160,43 @@ def test_a_training_state_of_version_2_continues(name, method, settings):
     training = rl_tasks.Training(own_task.make(), method, steps=200, settings=settings)
     training.load_state_dict(torch.load(FIXTURES / name, weights_only=True))
     assert finish(training).returns.tolist() == pytest.approx(CONTINUED[name], rel=1e-3)
+
+
+def test_a_training_state_continues_after_a_candidate_has_been_selected():
+    name = "barfi-ppo-selected-state-v2.pt"
+    task = rl_tasks.Task(partial(Corridor, 12), lambda obs, action, *_: action - 0.5, max_steps=14)
+    settings = {"hidden": 4, "epochs": 4, "policy_lr": 0.03}
+    training = rl_tasks.Training(task, steps=4000, settings=settings)
+    training.load_state_dict(torch.load(FIXTURES / name, weights_only=True))
+    for row in CONTINUED[name]["rows"]:
+        assert training.advance()[-1] == pytest.approx(row, rel=1e-4)
+    assert training.result().explain() == CONTINUED[name]["explain"]
+
+
+@pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
+@pytest.mark.parametrize("name", MEASURED)
+def test_a_pickled_object_does_what_it_did(name):
+    stored = (FIXTURES / f"objects-v1/{name}.pickle").read_bytes()
+    if b"numba" in stored and (sys.version_info[:2], numba.version_info.short) != (
+        (3, 11),
+        (0, 68),
+    ):
+        pytest.skip("Numba pickles bytecode, which only the same Python and Numba can load")
+    assert measure(pickle.loads(stored)) == [
+        value if isinstance(value, str) else pytest.approx(value, rel=1e-3)
+        for value in MEASURED[name]
+    ]
+
+
+def test_each_pickled_module_is_named_by_a_fixture():
+    named = {
+        text
+        for path in FIXTURES.rglob("*.pickle")
+        for _, text, _ in pickletools.genops(path.read_bytes())
+        if isinstance(text, str) and re.fullmatch(r"(rl_tasks|solvers)(\.\w+)+", text)
+    }
+    pairs = PICKLED_MODULES.items()
+    assert named == {f"{package}.{name}" for package, names in pairs for name in names.split()}
 
 
 def test_a_pickled_neural_policy_acts_as_it_did():

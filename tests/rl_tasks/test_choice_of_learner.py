@@ -2,7 +2,6 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-import torch
 
 import bilevel
 from bilevel.storage.metrics import read_csv
@@ -10,7 +9,7 @@ from rl_tasks import Task, Training, TrainingSettings, train
 from rl_tasks.cli import main
 from rl_tasks.experiment import TrainingConfig
 from tests.fixtures import own_task
-from tests.rl_tasks.toys import finish, through_a_file
+from tests.rl_tasks.toys import exit_code, finish, through_a_file
 
 OWN, REPLAY = own_task.make(), {"learner": "replay"}
 NAMED = f"{own_task.__file__}:make"
@@ -65,8 +64,7 @@ def test_a_state_keeps_its_learner_unless_the_other_is_asked_for():
 
 def test_a_folder_keeps_its_learner_when_the_command_names_none(tmp_path):
     for more in (["--episodes=3", "--set=settings.learner=replay"], ["--episodes=6", "--resume"]):
-        with pytest.raises(SystemExit, match="0"), torch.random.fork_rng():
-            main(["train", NAMED, f"--out={tmp_path}", *more])
+        assert exit_code(main, "train", NAMED, f"--out={tmp_path}", *more) == 0
     rows = read_csv(Path(tmp_path, "metrics.csv"))
     assert rows == train(OWN, episodes=6, settings=REPLAY).history
 

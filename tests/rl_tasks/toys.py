@@ -4,6 +4,7 @@ import io
 
 import gymnasium
 import numpy as np
+import pytest
 import torch
 from gymnasium import spaces
 
@@ -77,3 +78,9 @@ def through_a_file(state):
     file = io.BytesIO()
     torch.save(state, file)
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def exit_code(command, *arguments):
+    with pytest.raises(SystemExit) as stop, torch.random.fork_rng():
+        command(list(map(str, arguments)))
+    return stop.value.code

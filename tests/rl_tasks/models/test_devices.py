@@ -11,7 +11,7 @@ from torch import nn
 import bilevel
 import rl_tasks
 from rl_tasks.cli import main
-from tests.rl_tasks.toys import Counter, Quiz, finish, through_a_file
+from tests.rl_tasks.toys import Counter, Quiz, exit_code, finish, through_a_file
 
 PPO = {"steps": 140, "settings": {"hidden": 4, "epochs": 1, "initial_trust": 1}}
 REPLAY = {"episodes": 6, "settings": {"warmup_episodes": 3, "inner_steps": 1}}
@@ -86,13 +86,13 @@ def test_a_device_that_cannot_train_is_refused(device):
 
 
 def test_the_command_takes_a_device_and_resumes_on_another(lazy, devices_seen, tmp_path):
-    def train(device, episodes, code):
+    def train(device, episodes):
         flags = [f"--device={device}", f"--episodes={episodes}", f"--out={tmp_path / 'run'}"]
-        with pytest.raises(SystemExit, match=code):
-            main(["train", "cartpole-aligned", "--method=ppo-primary", "--resume", *flags])
+        flags += ["--method=ppo-primary", "--resume"]
+        return exit_code(main, "train", "cartpole-aligned", *flags)
 
-    train("cuda:99", 1, "[12]")
+    assert train("cuda:99", 1) == 1
     assert not (tmp_path / "run").exists()
-    train(lazy, 1, "0")
+    assert train(lazy, 1) == 0
     assert lazy in devices_seen
-    train("cpu", 2, "0")
+    assert train("cpu", 2) == 0
