@@ -33,7 +33,7 @@ def run(seed: int, steps: int) -> Trial:
         project=lambda images: images.clamp(0, 1),
     )
 
-    # The distilled images are judged by a new classifier, from another library.
+    # Score with a new scikit-learn classifier, to show that the images work beyond our own model.
     scores = {
         "ten real images, untuned": accuracy(untuned(Split(samples, DIGITS)), test),
         "ten class means, tuned": accuracy(tuned(Split(means, DIGITS), validation), test),

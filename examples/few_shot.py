@@ -17,7 +17,7 @@ import bilevel
 
 POSITIONS = torch.eye(64)
 Tasks = tuple[Tensor, Tensor]
-"""Images, and which of their pixels are seen."""
+"""A batch of tasks is the images and a mask of the pixels that the model may see."""
 
 
 def as_tasks(images: Tensor) -> Tasks:
@@ -36,8 +36,8 @@ def hidden_error(model: nn.Module, start: nn.Module, task: Tasks) -> Tensor:
     return error(model, task[0], ~task[1])
 
 
-def tethered_error(model: nn.Module, start: nn.Module, task: Tasks) -> Tensor:
-    """An optimum forgets where its search began, so implicit MAML ties it to the start."""
+def proximal_error(model: nn.Module, start: nn.Module, task: Tasks) -> Tensor:
+    """Add implicit MAML's proximal term, without which the optimum would not depend on `start`."""
     pairs = zip(model.parameters(), start.parameters(), strict=True)
     return seen_error(model, start, task) + 0.5 * sum((a - b).square().sum() for a, b in pairs)
 
@@ -62,7 +62,7 @@ def run(seed: int, steps: int) -> Trial:
         inner_optimizer={"name": "sgd", "lr": 0.1},
         inner_steps=5,
     )
-    implicit = replace(maml, inner=tethered_error, inner_optimizer="lbfgs", inner_steps=6)
+    implicit = replace(maml, inner=proximal_error, inner_optimizer="lbfgs", inner_steps=6)
 
     def meta_train(problem: bilevel.Problem, solver: dict[str, object]) -> bilevel.Problem:
         result = bilevel.optimize(problem, solver, steps, {"name": "adam", "lr": 0.04})
@@ -71,7 +71,7 @@ def run(seed: int, steps: int) -> Trial:
     def validation_score(problem: bilevel.Problem) -> float:
         return score(complete(problem, validation_tasks), validation_tasks)
 
-    # The baseline trains a start with no adaptation, and then tunes how to fine-tune it.
+    # The baseline is pretrained with no inner steps, and then gets the best fine-tuning settings.
     pretrained = meta_train(replace(maml, inner_steps=0), {"name": "unrolled"})
     fine_tunings = (
         replace(pretrained, inner_optimizer={"name": "sgd", "lr": lr}, inner_steps=count)

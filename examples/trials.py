@@ -1,4 +1,4 @@
-"""The command line of every example: run each seed, print each score, and save one plot."""
+"""The examples share this command line, which runs seeds, prints scores and saves a plot."""
 
 import inspect
 from collections.abc import Callable
@@ -20,13 +20,15 @@ class Trial(NamedTuple):
 
 
 def main(run: Callable[[int, int], Trial], steps: int, measure: str) -> None:
-    """`run` takes a seed and a number of outer steps. `measure` says what its scores are."""
+    """Call `run(seed, steps)` for each seed. `measure` is the heading of the table of scores."""
 
     def command(
         seeds: Annotated[int, typer.Option(min=1, help="How many seeds to run.")] = 5,
-        first_seed: Annotated[int, typer.Option(min=0, help="Seeds from 100 were tuned on.")] = 0,
+        first_seed: Annotated[int, typer.Option(min=0, help="The first seed to run.")] = 0,
         steps: Annotated[int, typer.Option(min=1, help="Outer steps.")] = steps,
-        out: Annotated[Path, typer.Option(file_okay=False, help="For the plot.")] = Path("out"),
+        out: Annotated[Path, typer.Option(file_okay=False, help="The plot's folder.")] = Path(
+            "out"
+        ),
     ) -> None:
         out.mkdir(parents=True, exist_ok=True)
         trials = {}

@@ -1,4 +1,4 @@
-"""A plain PyTorch training script, and the lines that tune it. docs/tutorial.md goes through it."""
+"""Tune the optimiser of a plain PyTorch training script, as docs/tutorial.md explains."""
 
 from typing import Any
 
@@ -47,7 +47,7 @@ def fit(settings: dict[str, Any]) -> nn.Module:
 defaults = {"lr": 1e-3, "betas": (0.9, 0.999), "weight_decay": 0.01}
 print(f"test loss {loss(fit(defaults), test):.2f}")
 
-# The script above is as it was. These lines tune it.
+# Everything above is the unchanged training script. The lines below tune it.
 model, optimizer, scheduler = build(defaults)
 recipe = bilevel.Recipe(optimizer, scheduler, clip_grad_norm=1.0, settings=lambda hyper, _: hyper)
 problem = bilevel.Problem(

@@ -27,7 +27,7 @@ def run(seed: int, steps: int) -> Trial:
         inner=train_loss,
         outer=validation_loss,
         params=nn.Linear(784, 10),
-        hyper=torch.full((784,), -math.log(500 * shared.C)),  # the best decay shared by all
+        hyper=torch.full((784,), -math.log(500 * shared.C)),  # start at the best single decay
         inner_steps=40,
     )
     solver = {"name": "cg", "max_iter": 20, "warm_start": True}

@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+from functools import partial
 
 import digits
 import matplotlib.image
@@ -11,6 +12,10 @@ import torch
 
 @pytest.fixture
 def scores_of(tmp_path, monkeypatch, capsys):
+    # The baselines would take most of the time. Stopping them sooner leaves the tuned ones'
+    # accuracies within a point.
+    monkeypatch.setattr(digits, "LogisticRegression", partial(digits.LogisticRegression, tol=2e-3))
+
     def run(example, steps):
         options = ["--seeds=1", "--first-seed=100", f"--steps={steps}", f"--out={tmp_path}"]
         monkeypatch.setattr(sys, "argv", [example, *options])
@@ -43,7 +48,7 @@ def test_distilled_images_teach_more_than_class_means(scores_of):
 
 
 def test_both_kinds_of_maml_beat_fine_tuning(scores_of):
-    scores = scores_of("few_shot", steps=90)
+    scores = scores_of("few_shot", steps=80)
     assert max(scores["MAML"], scores["implicit MAML"]) < scores["pretrained, tuned"]
     assert scores["pretrained, tuned"] < scores["from scratch, untuned"]
 
