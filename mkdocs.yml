@@ -5,22 +5,16 @@ strict: true
 
 nav:  # The README is the home page. A page that is not listed comes last.
   - Tutorial: tutorial.md
+  - concepts.md
   - Guides:
-      - recipes.md
-      - example-weights.md
       - problems.md
-      - models.md
-      - data.md
       - solvers.md
-      - long-runs.md
-      - compiling.md
-      - minibatches.md
+      - training-runs.md
+      - troubleshooting.md
       - examples.md
-      - migrating.md
       - experiments.md
-      - config.md
       - barfi.md
-      - barfi-paper.md
+  - results.md
   - Reference:
       - bilevel: reference/bilevel.md
       - rl_tasks: reference/rl_tasks.md
@@ -28,13 +22,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - reference/optimisers.md
       - reference/config.md
       - reference/commands.md
-  - Results:
-      - benchmark.md
-      - performance.md
-      - minibatch-results.md
-      - long-run-results.md
-      - recipe-results.md
-      - barfi-results.md
+      - reference/benchmark.md
   - architecture.md
 
 exclude_docs: /hooks/
@@ -66,6 +54,7 @@ extra:
 markdown_extensions:
   - attr_list
   - pymdownx.betterem: {smart_enable: all}  # the star in params* starts no italics
+  - pymdownx.details
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:

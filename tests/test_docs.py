@@ -6,6 +6,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+import torch
 
 import bilevel
 from solvers import registry
@@ -16,19 +17,23 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 
 
-def python_in(page):
+def python_in(page, section=None):
     text = (ROOT / page).read_text(encoding="utf-8")
+    if section:
+        text = text.split(f"\n## {section}\n")[1].split("\n## ")[0]
     return "".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
 
 
 @pytest.fixture
 def run(tmp_path):
-    """Runs a page's code as the script that a reader would paste it into."""
+    """Run the code of a page, or of one section, as the script that a reader would paste."""
 
-    def run(page):
+    def run(page, section=None):
         script = tmp_path / "page.py"
-        script.write_text(python_in(page), encoding="utf-8")
-        return runpy.run_path(str(script))
+        script.write_text(python_in(page, section), encoding="utf-8")
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            return runpy.run_path(str(script))
 
     return run
 
@@ -57,63 +62,45 @@ def test_the_example_is_the_tutorials_code():
     assert statements(python_in("docs/tutorial.md"))[: len(example)] == example
 
 
-def test_training_recipes(run):
-    names = run("docs/recipes.md")
-    first, *_, last = names["result"].history
-    assert last.outer_loss < first.outer_loss / 2
-    assert "became smooth" in names["diagnosis"].findings["rough"]
-
-
-def test_a_weight_for_each_example(run, capsys):
-    names = run("docs/example-weights.md")
-    step, result, weights, wrong = (names[key] for key in ("step", "result", "weights", "wrong"))
-    found = [(step.grad[wrong] > 0).float().mean(), weights[wrong].mean(), weights[~wrong].mean()]
-    found += [names["accuracy"](step.params), names["accuracy"](result.params)]
-    assert list(map(float, found)) == pytest.approx([0.9, 0.05, 0.9, 0.59, 0.94], abs=0.03)
-    in_order = "cg: converged.*The inner problem has not converged.*can be trusted"
-    assert re.match(in_order, capsys.readouterr().out, re.DOTALL)
-
-
-def test_compiling(run):
-    first, *_, last = run("docs/compiling.md")["result"].history
-    assert last.outer_loss < first.outer_loss
-
-
 def test_defining_a_problem(run):
     names = run("docs/problems.md")
     assert names["step"].report.converged
-    assert names["diagnosis"].ok
+    assert names["unrolled"].grad > 0
+    assert names["by_rate"].all()
     assert names["target"].grad.all()
-
-
-def test_models_and_guards(run, capsys):
-    run("docs/models.md")
-    assert capsys.readouterr().out.startswith("The inner loss uses the original params.weight")
-
-
-def test_data(run):
-    assert run("docs/data.md")["step"].grad == pytest.approx(0.25, rel=1e-3)
-
-
-def test_minibatches_and_networks(run):
-    names = run("docs/minibatches.md")
-    assert (names["suspects"] < 80).float().mean() > 0.8
-    assert names["step"].report.curvature == "gauss_newton"
-    weights = names["result"].hyper
-    assert weights[:80].mean() < weights[80:].mean() - 0.5
-
-
-def test_long_runs(run):
-    names = run("docs/long-runs.md")
-    first, *others = map(float, names["slopes"])
-    assert others == pytest.approx([first, first], rel=1e-3)
-    assert (names["effects"].argsort()[:20] < 20).float().mean() > 0.7
 
 
 def test_choosing_a_solver(run, monkeypatch, capsys):
     monkeypatch.setattr(registry, "_SOLVERS", bilevel.registered_solvers())
-    run("docs/solvers.md")
+    names = run("docs/solvers.md")
+    assert (names["suspects"] < 80).float().mean() > 0.8
+    assert names["step"].report.curvature == "gauss_newton"
+    weights = names["result"].hyper
+    assert weights[:80].mean() < weights[80:].mean() - 0.5
+    assert names["result"].history[-1].report.solver == "soba"
+    assert names["compiled"].grad.tolist() == pytest.approx([1, 1])
     assert capsys.readouterr().out.startswith("richardson: converged")
+
+
+def test_training_runs(run):
+    names = run("docs/training-runs.md")
+    first, *_, last = names["result"].history
+    assert last.outer_loss < first.outer_loss / 2
+    slope, *others = map(float, names["slopes"])
+    assert others == pytest.approx([slope, slope], rel=1e-3)
+    assert "became smooth" in names["diagnosis"].findings["rough"]
+
+
+def test_troubleshooting(run, capsys):
+    run("docs/troubleshooting.md")
+    in_order = ".*The inner problem has not converged.*can be trusted"
+    assert re.match(in_order, capsys.readouterr().out, re.DOTALL)
+
+
+def test_a_weight_for_each_example(run):
+    names = run("docs/examples.md", section="A weight for each example")
+    found = names["weights"][:80].mean(), names["weights"][80:].mean(), names["accuracy"]
+    assert list(map(float, found)) == pytest.approx([0.05, 0.9, 0.94], abs=0.03)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -130,3 +117,9 @@ def test_links_lead_to_headings(page):
 
     links = re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text(encoding="utf-8"))
     assert [at for file, at in links if at not in anchors(page.parent / (file or page.name))] == []
+
+
+def test_every_picture_is_shown_on_a_page():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    pictures = [path.relative_to(ROOT / "docs") for path in (ROOT / "docs").rglob("*.png")]
+    assert [picture for picture in pictures if f"{picture.as_posix()})" not in text] == []

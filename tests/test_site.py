@@ -1,29 +1,33 @@
 """The manual builds as a site, which has every public name, setting and option."""
 
 import html
+import importlib
 import inspect
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+from typing import get_args
 
 import pytest
 import typer
 
 import bilevel
 import rl_tasks
-from bilevel.commands.main import app as bilevel_app
-from bilevel.config.experiment import Execution
-from bilevel.config.search import Search
-from rl_tasks.cli import app as barfi_app
 from rl_tasks.experiment import TrainingConfig
-from solvers.inner.optimizers import _OPTIMIZERS
+from solvers.inner.optimizers import ALL_OPTIMIZERS
 
 ROOT = Path(__file__).parents[1]
+SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["scripts"]
+MAIN_SETTINGS = runpy.run_path(str(ROOT / "docs/hooks/main_settings.py"))["MAIN_SETTINGS"]
+RUN_TABLE = bilevel.Config.model_fields["run"].annotation
+TUNE_TABLE, _ = get_args(bilevel.Config.model_fields["tune"].annotation)
 
-# What a contributor might add. No line of the site's own files names any of it.
+# A contributor might add this page and this solver, and should not have to list them anywhere.
 NEW_PAGE = "# Novelty\n\nSee [the configs](../configs) and [a solver](reference/solvers.md#cg).\n"
 BUILD_WITH_ADDITIONS = '''
 import bilevel, mkdocs.__main__
@@ -67,7 +71,7 @@ def anchors(site, page):
 
 
 def meanings(site, page):
-    """The last cell of each row of settings, by the row's anchor."""
+    """Map the anchor of each row of settings to the row's last cell."""
     rows = re.findall(r'<tr>\s*<td><code id="([^"]+)">(.*?)</tr>', read(site, page), re.DOTALL)
     return {anchor: re.findall(r"<td>(.*?)</td>", cells)[-1] for anchor, cells in rows}
 
@@ -88,10 +92,10 @@ def test_every_public_name_and_member_has_an_entry(site, package):
     ("page", "classes"),
     [
         ("solvers", bilevel.registered_solvers()),
-        ("optimisers", _OPTIMIZERS),
+        ("optimisers", ALL_OPTIMIZERS),
         ("rl_tasks", {"rl_tasks.TrainingSettings": rl_tasks.TrainingSettings}),
         ("config", {"bilevel": bilevel.Config, "barfi": TrainingConfig}),
-        ("config", {"both.run": Execution, "both.tune": Search}),
+        ("config", {"both.run": RUN_TABLE, "both.tune": TUNE_TABLE}),
     ],
 )
 def test_every_setting_is_explained(site, page, classes):
@@ -105,8 +109,18 @@ def test_every_setting_is_explained(site, page, classes):
     assert unexplained == []
 
 
-@pytest.mark.parametrize(("name", "app"), [("bilevel", bilevel_app), ("barfi", barfi_app)])
-def test_every_verb_has_every_option(site, name, app):
+def test_the_main_settings_exist_and_are_the_only_ones_not_folded_away(site):
+    pages = "".join(
+        read(site, f"reference/{page}") for page in ("solvers", "optimisers", "config", "rl_tasks")
+    )
+    unfolded = re.sub(r"<details.*?</details>", "", pages, flags=re.DOTALL)
+    for table, names in MAIN_SETTINGS.items():
+        assert re.findall(rf'<td><code id="{table}\.([^"]+)"', unfolded) == list(names)
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_every_verb_has_every_option(site, name):
+    app = importlib.import_module(SCRIPTS[name].partition(":")[0]).app
     sections = dict(
         re.findall(r'<h3 id="(.+?)"(.*?)(?=<h3|$)', read(site, "reference/commands"), re.S)
     )

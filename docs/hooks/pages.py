@@ -1,4 +1,4 @@
-"""Bring into the site what the manual links to outside `docs/`, with the README as its home page.
+"""Add the README to the site as its home page, and every file outside `docs/` that is linked to.
 
 The Markdown keeps plain relative links, which work in a clone and on any git host.
 """
@@ -27,7 +27,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     ]
 
     sources = [*manual, README]
-    for source in sources:  # grows as links lead further
+    for source in sources:  # _relink appends the files that it finds links to
         text = _relink(_markdown(source), source, sources)
         if page := files.get_file_from_path(_uri(source)):
             files.remove(page)
@@ -37,7 +37,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def _uri(source: Path) -> str:
-    """Where a file or folder of the repository stands in the site."""
+    """Return the path in the site of a file or folder of the repository."""
     if source.is_relative_to(DOCS):
         return source.relative_to(DOCS).as_posix()
     return "index.md" if source == README else f"files/{source.relative_to(ROOT).as_posix()}.md"
@@ -63,7 +63,7 @@ def _relink(text: str, source: Path, sources: list[Path]) -> str:
             return match[0]
         target = ((source if source.is_dir() else source.parent) / match["target"]).resolve()
         if not (target.exists() and target.is_relative_to(ROOT)):
-            return match[0]  # for MkDocs to report
+            return match[0]  # MkDocs reports the broken link
         if not target.is_relative_to(DOCS) and target not in sources:
             sources.append(target)
         return "](" + Path(os.path.relpath(_uri(target), Path(_uri(source)).parent)).as_posix()

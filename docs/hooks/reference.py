@@ -17,18 +17,20 @@ from typing import Any
 
 import typer
 from mkdocs.structure.pages import Page
-from settings_tables import grouped_tables, settings_table, table
+from settings_tables import groups_in_source, settings_tables, table
 
 import bilevel
-from bilevel.config.experiment import Experiment
 from solvers.inner.optimizers import ALL_OPTIMIZERS
 
 _ENTRY = re.compile(r"^- `((?:bilevel|rl_tasks)\.[\w.]+)`$", re.M)
 _DIRECTIVE = re.compile(r"^<!-- generate: (.+) -->$", re.M)
 _OTHER_NAMES = re.compile(r"^<!-- other names of (\w+) -->$", re.M)
 
-# The library makes these, so their constructors are no concern of a user's.
-_RECEIVED = {"Curvature", "Diagnosis", "Hypergradient", "Record", "Report", "Result", "Run"}
+# The base class of both commands' configs, which declares the keys that they share.
+_SHARED_CONFIG: Any = bilevel.Config.__base__
+
+# Only the library creates these classes, so their entries omit the constructor.
+_RETURNED = {"Curvature", "Diagnosis", "Hypergradient", "Record", "Report", "Result", "Run"}
 _MACHINERY = ("model_config", "pull_back")
 _FOR_BUILT_IN_SOLVERS = ("examples", "first_derivative", "keep", "undamped_and_mixed")
 
@@ -55,14 +57,14 @@ def _other_names(package: str, listed: list[str]) -> str:
 
 def _entry(path: str) -> str:
     found, after = pkgutil.resolve_name(path), ""
-    options: dict[str, Any] = {"merge_init_into_class": path.split(".")[-1] not in _RECEIVED}
+    options: dict[str, Any] = {"merge_init_into_class": path.split(".")[-1] not in _RETURNED}
     if isinstance(found, type) and issubclass(found, bilevel.Settings):
         hidden = "|".join([*found.model_fields, *_MACHINERY])  # fields go in a table
         options["filters"] = ["!^_", f"!^({hidden})$"]
-        if issubclass(found, Experiment):
+        if found is bilevel.Config:
             options["members"], after = False, "Its fields are the [config keys](config.md).\n"
         elif found.model_fields:
-            after = grouped_tables(found, path)
+            after = settings_tables(found.model_fields, path, groups_in_source(found))
     elif found is bilevel.Curvature:
         options["filters"] = ["!^_(?!_call__)", f"!^({'|'.join(_FOR_BUILT_IN_SOLVERS)})$"]
     elif isinstance(found, Mapping | tuple):
@@ -71,21 +73,21 @@ def _entry(path: str) -> str:
 
 
 def _choices(classes: Mapping[str, type[bilevel.Settings]]) -> str:
-    """A section for each name. Its own settings come before those that it inherits."""
+    """Write a section for each class, with its own settings before the inherited ones."""
     sections = []
     for name, kind in classes.items():
         declared = [key for base in kind.__mro__ for key in inspect.get_annotations(base)]
         fields = {key: kind.model_fields[key] for key in declared if key in kind.model_fields}
         del fields["name"]
-        sections.append(f"## `{name}`\n\n{inspect.getdoc(kind)}\n\n{settings_table(fields, name)}")
+        sections.append(f"## `{name}`\n\n{inspect.getdoc(kind)}\n\n{settings_tables(fields, name)}")
     return "".join(sections)
 
 
 def _own_keys(command: str, config: str) -> str:
-    """Those that the command adds to `Experiment`, or declares anew."""
+    """Tabulate the keys that a command's config adds to the shared ones, or declares again."""
     kind = pkgutil.resolve_name(config)
     own = inspect.get_annotations(kind)
-    return settings_table({k: f for k, f in kind.model_fields.items() if k in own}, command)
+    return settings_tables({k: f for k, f in kind.model_fields.items() if k in own}, command)
 
 
 def _command(name: str) -> str:
@@ -121,6 +123,6 @@ _GENERATORS: dict[str, Callable[..., str]] = {
     "command": _command,
     "optimisers": lambda: _choices(ALL_OPTIMIZERS),
     "own_keys": _own_keys,
-    "shared_keys": lambda: settings_table(Experiment.model_fields, "both"),
+    "shared_keys": lambda: settings_tables(_SHARED_CONFIG.model_fields, "both"),
     "solvers": lambda: _choices(bilevel.registered_solvers()),
 }

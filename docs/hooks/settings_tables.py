@@ -1,18 +1,22 @@
-"""A class of settings as a Markdown table, from its pydantic fields."""
+"""Turn the pydantic fields of a settings class into Markdown tables."""
 
 import inspect
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from textwrap import indent
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeGuard, Union, get_args, get_origin
 
+from main_settings import MAIN_SETTINGS
+from mkdocs.exceptions import PluginError
 from pydantic.fields import FieldInfo
 
 from bilevel import Settings
 
 Fields = Mapping[str, FieldInfo]
 
+_HEADER = ("Setting", "Values", "Default", "Meaning")
 _KINDS = {bool: "bool", int: "int", float: "float", str: "str", dict: "table", tuple: "list"}
 _BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
@@ -24,31 +28,46 @@ def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     return line(header) + line("---" for _ in header) + "".join(map(line, rows)) + "\n"
 
 
-def settings_table(fields: Fields, anchor: str) -> str:
-    """Each row can be linked to as `#anchor.key`."""
-    rows = [
-        (f"`{key}`{{#{anchor}.{key}}}", _values(field), _default(field), _meaning(field))
+def settings_tables(fields: Fields, anchor: str, groups: Mapping[str, str] | None = None) -> str:
+    """Tabulate the main settings, and then the others in a block that is folded away.
+
+    Each row can be linked to as `#anchor.key`. `groups` gives the title of each key's table in the
+    folded block.
+    """
+    rows = {
+        key: (f"`{key}`{{#{anchor}.{key}}}", _values(field), _default(field), _meaning(field))
         for key, field in _flatten(fields)
-    ]
-    return table(("Setting", "Values", "Default", "Meaning"), rows) if rows else "No settings.\n\n"
+    }
+    if not rows:
+        return "No settings.\n\n"
+    main = MAIN_SETTINGS.get(anchor, tuple(rows))
+    if unknown := [key for key in main if key not in rows]:
+        raise PluginError(f"main_settings.py lists {unknown} for {anchor}, which has no such key.")
 
-
-def grouped_tables(settings: type[Settings], anchor: str) -> str:
-    """A table for each run of fields that a comment of its own heads in the source."""
-    first, *rest = re.split(r"\n\n    # (.+)\n\n", inspect.getsource(settings))
-    sections = [("", first), *zip(rest[::2], rest[1::2], strict=True)]
-    groups: dict[str, dict[str, FieldInfo]] = {}
-    for key, field in settings.model_fields.items():
-        title = next((title for title, code in sections if f"\n    {key}:" in f"\n{code}"), "")
-        groups.setdefault(title, {})[key] = field
-    return "".join(
-        (f"#### {title}\n\n" if title else "") + settings_table(fields, anchor)
-        for title, fields in groups.items()
+    others: dict[str, list[tuple[str, ...]]] = {}
+    for key, row in rows.items():
+        if key not in main:
+            others.setdefault((groups or {}).get(key, ""), []).append(row)
+    folded = "".join(
+        (f"**{title}**\n\n" if title else "") + table(_HEADER, group)
+        for title, group in others.items()
     )
+    shown = table(_HEADER, (rows[key] for key in main))
+    return shown + (folded and f'??? note "All other settings"\n\n{indent(folded, "    ")}')
+
+
+def groups_in_source(settings: type[Settings]) -> dict[str, str]:
+    """Map each field to the comment that heads its part of the class's source."""
+    _, *parts = re.split(r"\n\n    # (.+)\n\n", inspect.getsource(settings))
+    return {
+        key: title
+        for title, code in zip(parts[::2], parts[1::2], strict=True)
+        for key in re.findall(r"^    (\w+):", code, re.M)
+    }
 
 
 def _flatten(fields: Fields, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
-    """A config's own tables, such as `[run]`, are followed by their keys."""
+    """Yield each field, and after a nested config table such as `[run]` its dotted keys."""
     for key, field in fields.items():
         yield prefix + key, field
         for kind in (field.annotation, *get_args(field.annotation)):

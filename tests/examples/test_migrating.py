@@ -1,7 +1,8 @@
-"""The snippets of docs/migrating.md run, and give what the other libraries give."""
+"""The manual's code for users of other libraries gives what those libraries give."""
 
 import re
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,18 +11,21 @@ import torch
 import torchopt
 from torch.testing import assert_close
 
-PAGE = Path(__file__).parents[2] / "docs" / "migrating.md"
+import bilevel
+
+PAGE = Path(__file__).parents[2] / "docs" / "examples.md"
 
 
 @pytest.fixture(scope="module")
 def page():
     names = {}
+    section = PAGE.read_text("utf-8").split("## Coming from other libraries")[1]
     default = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
     try:
         with torch.random.fork_rng():
             torch.manual_seed(0)
-            for snippet in re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):
+            for snippet in re.findall(r"```python\n(.*?)```", section, re.DOTALL):
                 exec(snippet, names)
     finally:
         torch.set_default_dtype(default)
@@ -43,13 +47,23 @@ def test_unrolling_agrees_with_higher(page):
 
 def test_settings_agree_with_highers_override(page):
     higher = pytest.importorskip("higher")
-    hyper = {name: value.clone().requires_grad_() for name, value in page.overridden.hyper.items()}
+    sgd = torch.optim.SGD(page.model.parameters(), lr=0.1, momentum=0.9)
+    start = {"lr": 0.1, "momentum": 0.9}
+    hyper = {k: torch.tensor(v, dtype=torch.float64, requires_grad=True) for k, v in start.items()}
+    problem = replace(
+        page.unrolled,
+        inner=lambda model, hyper: page.train_loss(model, page.log_decay),
+        hyper=hyper,
+        inner_optimizer=bilevel.Recipe(sgd, settings=lambda hyper, step: hyper),
+    )
+    found = bilevel.hypergradient(problem).grad
+
     override = {name: [value] for name, value in hyper.items()}
-    with higher.innerloop_ctx(page.model, page.sgd, override=override) as (model, optimizer):
+    with higher.innerloop_ctx(page.model, sgd, override=override) as (model, optimizer):
         for _ in range(10):
             optimizer.step(page.train_loss(model, page.log_decay))
         expected = torch.autograd.grad(page.validation_loss(model, None), list(hyper.values()))
-    assert_close(tuple(page.by_setting.values()), expected)
+    assert_close(tuple(found.values()), expected)
 
 
 def test_unrolling_agrees_with_torchopt(page):
