@@ -1,4 +1,4 @@
-"""What one outer step hands to the next."""
+"""The state that one outer step hands to the next."""
 
 from dataclasses import dataclass, field
 
@@ -11,17 +11,19 @@ from solvers.inner.problem import Memory
 
 @dataclass
 class State:
-    """Its tensors are replaced, never changed."""
+    """Params, hyper and what the inner solve carries. Tensors are replaced, never changed."""
 
     params: Tensor
-    """As one vector."""
+    """All of params, flattened into one vector."""
     hyper: list[Tensor]
-    """Leaves that require grad."""
+    """The tensors of hyper, as leaves that require grad."""
     buffers: Buffers
     moments: Moments = field(default_factory=dict)
+    """The inner optimiser's state."""
     memory: Memory = field(default_factory=dict)
+    """What the solver carries between outer steps, such as a warm start."""
     stride: int = 1
-    """Above 1, a short run stands in for the problem's, with one step for every so many."""
+    """Above 1, the inner run is shortened to one step for every `stride` of the problem's."""
 
     def copy(self) -> "State":
         return State(

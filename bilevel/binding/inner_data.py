@@ -1,4 +1,4 @@
-"""The inner level on each kind of batch that one outer step may ask for."""
+"""The inner loss as a solver's `Objective`, on each kind of data that a solver may ask for."""
 
 import copy
 import functools
@@ -24,12 +24,15 @@ if TYPE_CHECKING:
 
 
 class InnerData:
-    """Buffers advance on the batches that params are trained on, and on no others."""
+    """Draws the batches for one inner solve, and turns each into an `Objective`.
+
+    The state's buffers are updated on the batches that params are trained on, and on no others.
+    """
 
     def __init__(
         self,
-        level: Loss,
-        stand_in: Loss | None,
+        loss: Loss,
+        curvature_loss: Loss | None,
         layout: Layout,
         sources: Sources,
         state: State,
@@ -39,45 +42,52 @@ class InnerData:
         trains: bool,
         compiler: "Compiler | None" = None,
     ) -> None:
-        self.level, self._stand_in, self._layout = level, stand_in, layout
+        """With `fixed`, every step uses the same data: a whole pass, or one batch of tasks.
+
+        `trains` is false if the solve takes no steps, so that the buffers stay as they are.
+        """
+        self.loss, self._curvature_loss, self._layout = loss, curvature_loss, layout
         self._sources, self._state, self._current_params = sources, state, current_params
         self._fixed, self._trains = fixed, trains
-        """If fixed, every step is on the same data: a whole pass, or the one batch."""
         self._compiler = compiler
         self.ticker = Ticker()
         self._last: tuple[BatchLoss, Objective] | None = None
         self._whole_objective: Objective | None = None
         self.stream = sources["inner"]
         self.batch: Batch = ()
-        """That of the latest step."""
+        """The batch of the latest step."""
         sources.latest_tasks = None
 
     def next_objective(self, params: Tensor) -> Objective:
-        if self._fixed and self._sources.has_several("inner") and not self.level.tasks:
+        """Return the objective of the next inner step."""
+        if self._fixed and self._sources.has_several("inner") and not self.loss.tasks:
             self._whole_objective = self._on_pass(self._inner_pass, self._trains)
             return self._whole_objective
         if self._last and self.has_one_batch and self._last[0].is_pure:
             return self._last[1]
         if not (self._last and self.has_one_batch):
             self.batch = self.stream.draw(lambda: self._current_params(self._state, params))
-            self._sources.latest_tasks = self.batch if self.level.tasks else None
+            self._sources.latest_tasks = self.batch if self.loss.tasks else None
         self._last = self._on_batch(self.batch, self._trains)
         return self._last[1]
 
     @property
     def has_one_batch(self) -> bool:
-        """Whether only the first step draws from the stream, if any does."""
+        """Whether no step after the first draws from the stream."""
         return self.stream.is_constant or self._fixed
 
     @property
     def can_draw_again(self) -> bool:
-        """As far as is known. A stream of unknown length may go on where it was left."""
+        """Whether rewinding the stream gives the same batches, as far as is known.
+
+        An iterable without a length is presumed not to, since it may go on where it stopped.
+        """
         likely = self.stream.can_start_again and self.stream.length is not None
-        return self.level.known.get("can_draw_again", likely)
+        return self.loss.known.get("can_draw_again", likely)
 
     @can_draw_again.setter
     def can_draw_again(self, found: bool) -> None:
-        self.level.known["can_draw_again"] = found
+        self.loss.known["can_draw_again"] = found
 
     @property
     def buffers(self) -> Buffers:
@@ -88,18 +98,20 @@ class InnerData:
         self._state.buffers = buffers
 
     def fork(self, stream: Batches) -> "InnerData":
-        """One whose steps draw from `stream`, and leave these buffers alone."""
+        """Return a copy that draws from `stream`, and updates buffers of its own."""
         fork = copy.copy(self)
         fork.stream, fork._state = stream, self._state.copy()
         return fork
 
     def curvature_objective(self, params: Tensor) -> Objective:
+        """Return the objective on the next batch of `curvature_data`."""
         return self._on_batch(self._draw("curvature", params))[1]
 
     def minibatches(self) -> Minibatches | None:
+        """Return a solver's access to further batches, or `None` if there are no others."""
         sources, inner = self._sources, self._sources["inner"]
         source, name = sources["solver"], "curvature" if self._has_curvature_data else "inner"
-        if self.level.tasks or not (
+        if self.loss.tasks or not (
             sources.has_several("inner") or sources.has_several("curvature")
         ):
             return None
@@ -130,43 +142,43 @@ class InnerData:
         return self._sources[name].draw(lambda: self._current_params(self._state, params))
 
     def _keep(self, buffers: Buffers) -> None:
-        self._state.buffers = buffers
+        self.buffers = buffers
 
     def _on_batch(
         self, batch: Batch, train: bool = False, source: str = "inner"
     ) -> tuple[BatchLoss, Objective]:
         buffers = self._state.buffers
-        sample = BatchLoss(self.level, [batch], buffers, self._keep if train else None)
-        objective = self._objective(sample)
+        batch_loss = BatchLoss(self.loss, [batch], buffers, self._keep if train else None)
+        objective = self._objective(batch_loss)
         objective.examples = functools.partial(self._sources.examples, source, batch)
-        if self._stand_in:
-            objective.stand_in = self._objective(BatchLoss(self._stand_in, [batch], buffers))
-        return sample, objective
+        if self._curvature_loss:
+            objective.stand_in = self._objective(BatchLoss(self._curvature_loss, [batch], buffers))
+        return batch_loss, objective
 
     def _on_pass(self, batches: Pass, train: bool = False) -> Objective:
         buffers, layout = self._state.buffers, self._layout
 
-        def streamed(level: Loss, keep: Callable[[Buffers], None] | None) -> Streamed:
-            whole = WholePassLoss(level, batches, buffers, self.ticker, keep)
+        def streamed(loss: Loss, keep: Callable[[Buffers], None] | None) -> Streamed:
+            whole = WholePassLoss(loss, batches, buffers, self.ticker, keep)
 
             def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
-                return whole.mean(lambda sample: term(self._objective(sample)), task)
+                return whole.mean(lambda batch_loss: term(self._objective(batch_loss)), task)
 
-            return Streamed(whole, layout, level.kind, mean=mean)
+            return Streamed(whole, layout, loss.kind, mean=mean)
 
-        objective = streamed(self.level, self._keep if train else None)
-        if self._stand_in:
-            objective.stand_in = streamed(self._stand_in, None)
+        objective = streamed(self.loss, self._keep if train else None)
+        if self._curvature_loss:
+            objective.stand_in = streamed(self._curvature_loss, None)
         return objective
 
-    def _objective(self, sample: BatchLoss) -> Objective:
-        level = sample.level
+    def _objective(self, batch_loss: BatchLoss) -> Objective:
+        loss = batch_loss.level
         return Objective(
-            sample,
+            batch_loss,
             self._layout,
-            level.kind,
-            name=level.name,
-            known=level.known,
-            hook=level.hooks.for_one_batch() if level.applies_hooks else None,
+            loss.kind,
+            name=loss.name,
+            known=loss.known,
+            hook=loss.hooks.for_one_batch() if loss.applies_hooks else None,
             compiler=self._compiler,
         )

@@ -23,10 +23,14 @@ _REMEDY = "Check the outer data and hyper, and that the inner loss has a minimum
 
 
 class OuterLoss:
+    """Differentiates the outer loss at a state's params, on the data that a solver asks for."""
+
     def __init__(self, binding: Binding, state: State) -> None:
         self._binding, self._state = binding, state
         self.drawing_seconds = 0.0
+        """The time spent drawing batches, which is not counted as the solver's."""
         self.was_whole = False
+        """Whether the loss was taken over a whole pass."""
         self._latest: Batch | None = None
 
     def on_next_batch(self) -> OuterGradient:
@@ -40,6 +44,7 @@ class OuterLoss:
 
     @property
     def was_one_of_many(self) -> bool:
+        """Whether the loss was taken on one batch of a pass that has several."""
         return self._latest is not None and self.has_whole
 
     def on_batch(self, index: int) -> OuterGradient:
@@ -50,18 +55,23 @@ class OuterLoss:
 
     @property
     def has_whole(self) -> bool:
+        """Whether the outer data has passes of several batches to average over."""
         data = self._binding.data
         finite = data.has_several("outer") and data["outer"].can_start_again
         return finite and not self._binding.problem.tasks
 
     def on_whole_data(self, insist: bool = False) -> OuterGradient:
+        """Average over a pass, or take the next batch if the data has no pass that ends.
+
+        With `insist`, a loader without a length is trusted to end, and is not counted.
+        """
         if not (self.has_whole and (insist or self._binding.data.measure("outer"))):
             return self.on_next_batch()
         batches, self.was_whole = Pass(self._binding.data["outer"]), True
         seen: list[dict[str, float]] = []
 
-        def of_batch(sample: BatchLoss) -> Gradients:
-            found = self._differentiate(sample)
+        def of_batch(batch_loss: BatchLoss) -> Gradients:
+            found = self._differentiate(batch_loss)
             seen.append(found.metrics)
             return [found.cotangent, found.cotangent.new_tensor(found.loss), *found.direct]
 
@@ -69,27 +79,32 @@ class OuterLoss:
         cotangent, loss, *direct = whole.mean(of_batch, "outer gradient")
         assert cotangent is not None
         assert loss is not None
-        return OuterGradient(cotangent, direct, loss.item(), _mean(seen, batches.sizes))
+        return OuterGradient(cotangent, direct, loss.item(), _mean_metrics(seen, whole.sizes))
 
     def _on(self, batch: Batch) -> OuterGradient:
         return self._differentiate(BatchLoss(self._binding.outer, [batch], self._state.buffers))
 
-    def _differentiate(self, sample: BatchLoss) -> OuterGradient:
+    def _differentiate(self, batch_loss: BatchLoss) -> OuterGradient:
         layout, params, hyper = self._binding.layout, self._state.params, self._state.hyper
-        found = self._compiled(sample)
+        found = self._compiled(batch_loss)
         if found is None or not math.isfinite(found.loss):
-            value, cotangent, *direct = _gradients(layout, lambda *a: [sample(*a)], params, hyper)
+            value, cotangent, *direct = _gradients(
+                layout, lambda *a: [batch_loss(*a)], params, hyper
+            )
             require_finite(value, "The outer loss", _REMEDY)
-            return OuterGradient(cotangent, direct, value, as_numbers(sample.metrics))
+            return OuterGradient(cotangent, direct, value, as_numbers(batch_loss.metrics))
         return found
 
-    def _compiled(self, sample: BatchLoss) -> OuterGradient | None:
-        """Only under a promise. Once Python has run the loss, its backward pass is as quick."""
+    def _compiled(self, batch_loss: BatchLoss) -> OuterGradient | None:
+        """Run the compiled outer gradient, under `compile="static"` only.
+
+        In other modes the loss has to run in Python anyway, and then autograd is just as quick.
+        """
         compiler, layout = self._binding.compiler, self._binding.layout
         if compiler is None or compiler.promises is None:
             return None
         point = layout, self._state.params, self._state.hyper
-        traced, routine = compiler.trace(sample, "outer", *point), partial(_gradients, layout)
+        traced, routine = compiler.trace(batch_loss, "outer", *point), partial(_gradients, layout)
         if not (traced and (found := compiler.run(traced, "outer", routine, *point))):
             return None
         (loss, cotangent, *rest), count = found, len(self._state.hyper)
@@ -97,8 +112,8 @@ class OuterLoss:
         return OuterGradient(cotangent, rest[:count], loss, metrics)
 
 
-def _mean(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]:
-    """Each over the batches that reported it."""
+def _mean_metrics(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]:
+    """Average each metric over the batches that reported it, weighted by their sizes."""
     pairs = list(zip(metrics, sizes, strict=True))
     return {
         name: sum(m[name] * size for m, size in pairs if name in m)
@@ -108,7 +123,7 @@ def _mean(metrics: list[dict[str, float]], sizes: list[int]) -> dict[str, float]
 
 
 def _gradients(layout: Layout, function: Any, params: Tensor, hyper: Tensors) -> list[Any]:
-    """The loss, its gradients by params and by hyper, and whatever else the function returns."""
+    """Return the loss, its gradients by params and by hyper, and the function's other outputs."""
     pieces = layout.leaves(params)
     loss, *others = function(pieces, hyper)
     gradients = grad(loss, [*pieces, *hyper])

@@ -1,4 +1,8 @@
-"""The batches of a long run, drawn again where that gives the same ones, and kept otherwise."""
+"""Replay the batches of a long inner run, for a backward pass that recomputes its steps.
+
+Batches are drawn again where that gives the same ones, and are kept otherwise. The buffers and the
+loss's random draws are always replayed.
+"""
 
 import contextlib
 import functools
@@ -13,150 +17,149 @@ from torch import Tensor
 from bilevel.binding.inner_data import InnerData
 from bilevel.data import sharding
 from bilevel.data.batches import Batch, Batches
-from bilevel.data.fingerprint import fingerprint
+from bilevel.data.cursor import Kept, Position, RewindWarning
 from bilevel.data.generators import States
-from bilevel.data.reader import Reader
+from bilevel.data.reader import Reader, fingerprint
 from bilevel.losses.loss import Buffers
 from bilevel.trees.containers import contents
 from solvers.derivatives.objective import Objective
 from solvers.errors import ProblemError
 from solvers.inner.recording import Recording
 
-_TRIAL = 4
-"""So many batches must come again unchanged before any is let go."""
+_TEST_BATCHES = 4
+"""This many batches must come out the same when drawn again, before the kept ones are dropped."""
 _OBJECTIVE_BYTES = 8_000
-"""What a kept batch brings with it, mostly the random state of its loss."""
+"""The memory that a kept objective takes beside its batch, mostly for its random state."""
 
 
-class _Mark(NamedTuple):
-    drawn: int
+class _StepMark(NamedTuple):
+    """Everything that the objective of the next inner step depends on."""
+
+    step: int
     random: States
-    position: dict[str, Any]
+    position: Position
     buffers: Buffers
 
 
 def record(data: InnerData) -> Recording:
-    """Dropout and buffers are always replayed. Only batches may have to be kept."""
-    is_free = data.has_one_batch or isinstance(data.stream.data, Sequence)
-    return _Rewinding(data) if is_free else _Keeping(data)
+    """Start a recording of the inner steps' objectives."""
+    is_in_memory = data.has_one_batch or isinstance(data.stream.data, Sequence)
+    return _RewindingRecording(data) if is_in_memory else _CheckedRecording(data)
 
 
-class _Rewinding(Recording):
-    """Replays on a stream of its own, so that training's stays where it is."""
+class _RewindingRecording(Recording):
+    """Replays by rewinding a second stream over the data, so that training's stream stays put."""
 
     def __init__(self, data: InnerData) -> None:
-        self._data, self._drawn = data, 0
-        self._generators = data.level.monitor.generators
+        self._data, self._generators = data, data.loss.monitor.generators
+        self._objectives: Kept[Objective] = Kept()
+        self._objectives.keeps_new = False
 
     @functools.cached_property
-    def _twin(self) -> Batches:
+    def _replay_stream(self) -> Batches:
         return Batches(self._data.stream.data, self._data.stream.name)
 
     def next_objective(self, params: Tensor) -> Objective:
-        self._drawn += 1
-        return self._data.next_objective(params)
+        return self._objectives.next(lambda: self._draw(params))
 
-    def mark(self) -> _Mark:
-        data = self._data
-        return _Mark(self._drawn, self._generators.states(), data.stream.state_dict(), data.buffers)
+    def mark(self) -> _StepMark:
+        step, data = self._objectives.position, self._data
+        return _StepMark(step, self._generators.states(), data.stream.mark(), data.buffers)
 
     @contextlib.contextmanager
     def replaying(self) -> Iterator[None]:
         data, now = self._data, self.mark()
-        self._data = data.fork(self._twin)
+        self._data = data.fork(self._replay_stream)
         try:
-            with warnings.catch_warnings():  # each batch is checked here, and kept if need be
-                warnings.filterwarnings("ignore", "inner_data could not be brought back")
+            # A loader's batches are compared one by one here, so its own warning says nothing new.
+            with warnings.catch_warnings(action="ignore", category=RewindWarning):
                 yield
         finally:
             self.seek(now)  # the two streams share the loader's generators
             self._data = data
 
-    def seek(self, mark: _Mark, hold: bool = False) -> None:
-        self._twin.load_state_dict(mark.position)
-        self._drawn, self._data.buffers = mark.drawn, mark.buffers
+    def seek(self, mark: _StepMark, hold: bool = False) -> None:
+        self._replay_stream.rewind(mark.position)
+        self._objectives.position, self._data.buffers = mark.step, mark.buffers
         self._generators.restore(mark.random)
 
+    def _draw(self, params: Tensor) -> Objective:
+        return self._data.next_objective(params)
 
-class _Keeping(_Rewinding):
-    """Keeps every objective, until they outgrow the allowance and their batches pass a trial.
 
-    A new objective talks to the other ranks and a kept one does not, so they all decide together.
+class _CheckedRecording(_RewindingRecording):
+    """A recording of data that may give other batches when it is rewound.
+
+    It keeps every objective until they outgrow `allowance`. If a few batches then come out the same
+    when drawn again, it drops the objectives, and compares each later replay by fingerprint.
+
+    A new objective communicates with the other ranks and a kept one does not, so all ranks take
+    these decisions together.
     """
 
     def __init__(self, data: InnerData) -> None:
         super().__init__(data)
-        self.can_draw_again = not self._largest(not data.can_draw_again)
-        self.seeks_slowly = bool(self._largest(not Reader(data.stream.data).can_skip))
-        self._kept: list[Objective] | None = []
-        self._held: dict[int, Objective] = {}
-        self._holds, self._batch_bytes = False, 0
+        self.can_draw_again = not self._max_over_ranks(not data.can_draw_again)
+        self.seeks_slowly = bool(self._max_over_ranks(not Reader(data.stream.data).can_skip))
+        self._keeps_all = self._objectives.keeps_new = True
+        self._batch_bytes = 0
         self._fingerprints = array("q")
-        self._on_trial: list[_Mark] = []
+        self._test_marks: list[_StepMark] = []
 
-    def next_objective(self, params: Tensor) -> Objective:
-        if self._kept is not None and self._drawn < len(self._kept):
-            self._drawn += 1
-            return self._kept[self._drawn - 1]
-        if self._drawn < len(self._fingerprints):
-            return self._draw_again(params)
-        if self._kept is not None and self.can_draw_again and self.kept_bytes > self.allowance:
-            self._advance_trial()
-        objective = super().next_objective(params)
+    def drawn_bytes(self) -> int:
+        return self._objectives.position * self._batch_bytes
+
+    def seek(self, mark: _StepMark, hold: bool = False) -> None:
+        super().seek(mark)
+        if not self._keeps_all and mark.step not in self._objectives.items:
+            self._objectives.items, self._objectives.keeps_new = {}, hold
+
+    def _draw(self, params: Tensor) -> Objective:
+        if (step := self._objectives.position) < len(self._fingerprints):
+            objective = super()._draw(params)
+            if fingerprint(self._data.batch) != self._fingerprints[step]:
+                self._data.can_draw_again = False
+                raise _changed_batch_error(step + 1)
+            return objective
+        if self._keeps_all and self.can_draw_again and self.kept_bytes > self.allowance:
+            self._try_to_stop_keeping()
+        objective = super()._draw(params)
         if self.can_draw_again:
             self._fingerprints.append(fingerprint(self._data.batch))
-        if self._kept is not None:
-            self._kept.append(objective)
-            self._batch_bytes = self._largest(_bytes_of(self._data.batch))
+        if self._keeps_all:
+            self._batch_bytes = self._max_over_ranks(_bytes_of(self._data.batch))
             self.kept_bytes += self._batch_bytes
         return objective
 
-    def drawn_bytes(self) -> int:
-        return self._drawn * self._batch_bytes
-
-    def seek(self, mark: _Mark, hold: bool = False) -> None:
-        super().seek(mark)
-        if mark.drawn not in self._held:
-            self._held, self._holds = {}, hold
-
-    def _draw_again(self, params: Tensor) -> Objective:
-        if (index := self._drawn) in self._held:
-            self._drawn += 1
-            return self._held[index]
-        objective = super().next_objective(params)
-        if fingerprint(self._data.batch) != self._fingerprints[index]:
-            raise self._changed()
-        if self._holds:
-            self._held[index] = objective
-        return objective
-
-    def _largest(self, own: int) -> int:
-        level = self._data.level
-        return sharding.largest(int(own), level.params.tensors[0].device) if level.sharded else own
-
-    def _advance_trial(self) -> None:
-        if len(self._on_trial) < _TRIAL:
-            self._on_trial.append(self.mark())
+    def _try_to_stop_keeping(self) -> None:
+        """Mark one more step. With enough marks, draw their batches again and compare them."""
+        if len(self._test_marks) < _TEST_BATCHES:
+            self._test_marks.append(self.mark())
             return
         with self.replaying():
-            self.seek(self._on_trial[0])
-            changed = not all(map(self._comes_again, self._on_trial))
-        self._data.can_draw_again = self.can_draw_again = not self._largest(changed)
+            self.seek(self._test_marks[0])
+            changed = not all(map(self._is_same_batch, self._test_marks))
+        self._data.can_draw_again = self.can_draw_again = not self._max_over_ranks(changed)
         if self.can_draw_again:
-            self._kept, self.kept_bytes = None, 0
+            self._keeps_all = self._objectives.keeps_new = False
+            self._objectives.items, self.kept_bytes = {}, 0
 
-    def _comes_again(self, mark: _Mark) -> bool:
+    def _is_same_batch(self, mark: _StepMark) -> bool:
         self._generators.restore(mark.random)  # the loss may have drawn between two batches
-        return fingerprint(self._twin.draw(lambda: None)) == self._fingerprints[mark.drawn]
+        return fingerprint(self._replay_stream.draw(lambda: None)) == self._fingerprints[mark.step]
 
-    def _changed(self) -> ProblemError:
-        self._data.can_draw_again = False
-        return ProblemError(
-            f"Batch {self._drawn} of inner_data was not the same when it was drawn again for the "
-            "backward pass. Let the data draw only from the global generators of torch, NumPy or "
-            "Python, or set unrolled's memory_mb to twice the size of all the batches, which are "
-            'then kept. For a few hyperparameters, solver="forward" draws each batch once.'
-        )
+    def _max_over_ranks(self, own: int) -> int:
+        loss = self._data.loss
+        return sharding.largest(int(own), loss.params.tensors[0].device) if loss.sharded else own
+
+
+def _changed_batch_error(number: int) -> ProblemError:
+    return ProblemError(
+        f"Batch {number} of inner_data was not the same when it was drawn again for the "
+        "backward pass. Let the data draw only from the global generators of torch, NumPy or "
+        "Python, or set unrolled's memory_mb to twice the size of all the batches, which are "
+        'then kept. For a few hyperparameters, solver="forward" draws each batch once.'
+    )
 
 
 def _bytes_of(batch: Batch) -> int:

@@ -1,41 +1,34 @@
 """Batches, one at a time, from whatever the user gave as data."""
 
 import contextlib
-import functools
 import itertools
-import random
 import weakref
 from collections.abc import Callable, Iterator, Sequence, Sized
 from typing import Any
 
-from bilevel.data.cursor import Cursor
-from bilevel.data.fingerprint import fingerprint
-from bilevel.data.generators import GLOBAL, Generators, storable
+from bilevel.data import cursor
 from bilevel.data.reader import Batch as Batch
-from bilevel.data.reader import is_plainly_indexed, read
-from bilevel.data.sizes import Scale
-from bilevel.data.unwindable import Unwindable
+from bilevel.data.reader import fingerprint, is_plainly_indexed, read
+from bilevel.data.sizes import BatchSizer
 from bilevel.problem import Data
 from bilevel.trees.containers import accepts
 from solvers.errors import ProblemError
 
 LOOK_AHEAD = 1000
-"""Where a default depends on it, data without a length is endless if it has more batches."""
+"""Data without a length counts as endless if it has more batches than this."""
 
 _endless: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-"""So that a loop of single hypergradients looks ahead only once."""
+"""The data that was found endless, by id, so that a loop of hypergradients counts it only once."""
 
 
 class Batches:
-    """An endless stream. Lists and loaders start again, and their position can be restored."""
+    """An endless stream of batches from one data source. Lists and loaders start again."""
 
     def __init__(self, data: Data | None, name: str, shuffled: bool = False) -> None:
+        """`shuffled` applies only to a sequence of batches. A loader does its own shuffling."""
         self.data: Any = data
         self.name = name
-        self.scale = Scale(name)
-        self._shuffled = shuffled
-        self._peeked: list[Batch] = []
-        self._position = 0
+        self.sizer = BatchSizer(name)
         self.depends_on_params = callable(data) and not hasattr(data, "__iter__")
         if self.depends_on_params and not accepts(data, 1):
             raise ProblemError(
@@ -43,90 +36,72 @@ class Batches:
                 "batch. Write `lambda params: ...`, or give a generator function's result."
             )
         self.is_generator = isinstance(data, Iterator)
-        self._generated = Unwindable(data, name) if isinstance(data, Iterator) else None
         self.can_start_again = not (self.is_generator or self.depends_on_params)
-        is_indexed = data is None or isinstance(data, Sequence)
-        self._cursor = Cursor(data, name) if self.can_start_again and not is_indexed else None
-        self.repeats: bool | None = None
-        """Whether the same random state gives the same pass, once that has been tried."""
-        self._measured = False
+        self._cursor = self._open(shuffled)
+        self._is_loader = isinstance(self._cursor, cursor.LoaderCursor)
+        self._peeked: list[Batch] = []
+        self._was_counted = False
+        self.pass_repeats: bool | None = None
+        """Whether the same random state gives the same pass. It is `None` until `Pass` tries."""
         self.length = 1 if data is None else _length(data)
-        """The batches in one pass, if that is known. Above 1 it may be the data's own estimate."""
-        if self._cursor and self.length in (0, 1) and not is_plainly_indexed(data):
-            self.length = self._count(self._cursor, otherwise=self.length or None)
+        """The number of batches in a pass, if known. Above 1 it may be the data's own estimate."""
+        if self._is_loader and self.length in (0, 1) and not is_plainly_indexed(data):
+            self.length = self._count(otherwise=self.length or None)
         self.is_constant = self.length == 1 and isinstance(data, list | tuple | None)
         if self.length == 0:
-            raise self.empty()
+            raise cursor.empty_data_error(name)
 
     def draw(self, params: Callable[[], Any]) -> Batch:
-        if self._peeked:
-            return self._peeked.pop(0)
-        if self.data is None:
-            return ()
-        return (self.data(params()),) if self.depends_on_params else self._next()
+        """Take the next batch. Only a data function calls `params`, for the current params."""
+        return self._peeked.pop(0) if self._peeked else self._cursor.next(params)
 
     def peek(self, params: Callable[[], Any]) -> Batch:
+        """Return the next batch, and leave it in the stream."""
         self._peeked.insert(0, self.draw(params))
         return self._peeked[0]
 
     def measure(self) -> int | None:
-        """`length`, counted if the data does not tell it."""
-        if self.length is None and self._cursor and not self._measured:
-            self.length, self._measured = self._count(self._cursor), True
+        """Return `length`, after counting the batches if the data does not tell it."""
+        if self.length is None and self._is_loader and not self._was_counted:
+            self.length, self._was_counted = self._count(), True
         return self.length
 
-    def state_dict(self) -> dict[str, Any]:
-        if self._generated:
-            return self._generated.state_dict()
-        if self._cursor is None:
-            own = self._generators.states(self._generators.own)
-            return {"position": self._position} | ({"generators": storable(own)} if own else {})
-        return self._cursor.state_dict() | {"endless": self._measured and self.length is None}
+    def mark(self) -> cursor.Position:
+        """Return the stream's position, which lies after any batch that was peeked at."""
+        mark = self._cursor.mark()
+        if self._is_loader:
+            mark["endless"] = self._was_counted and self.length is None
+        return mark
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        if self._generated:
-            self._generated.load_state_dict(state)
-            return
-        self._position, self._peeked = state["position"], []
-        if self._cursor is None:
-            self._generators.restore(state.get("generators", {}))
-        if self._cursor:
-            self._cursor.load_state_dict(state)
-            # A run from before streams were measured goes on with the methods that it had.
-            self._measured = state.get("endless", bool(state["position"]))
+    def rewind(self, mark: cursor.Position) -> None:
+        self._cursor.rewind(mark)
+        if not self.is_generator:
+            self._peeked = []
+        if self._is_loader:
+            # A run stored without this key never counted its data. Counting now could change the
+            # solver that it continues with.
+            self._was_counted = mark.get("endless", bool(mark["position"]))
 
-    def empty(self) -> ProblemError:
-        return ProblemError(
-            f"{self.name} is empty: it has no batches. With drop_last=True, a DataLoader needs "
-            "at least batch_size examples."
-        )
+    def _open(self, shuffled: bool) -> cursor.Cursor:
+        if self.data is None or self.depends_on_params:
+            return cursor.FunctionCursor(self.data, self.name)
+        if self.is_generator:
+            return cursor.GeneratorCursor(self.data, self.name)
+        if isinstance(self.data, Sequence):
+            return cursor.SequenceCursor(self.data, self.name, shuffled)
+        return cursor.LoaderCursor(self.data, self.name)
 
-    @functools.cached_property
-    def _generators(self) -> Generators:
-        """Those that a function, or a sequence that makes its batches, holds."""
-        return GLOBAL if isinstance(self.data, list | tuple | None) else Generators(self.data)
+    def _count(self, otherwise: int | None = None) -> int | None:
+        """Count the batches in a pass, or return `None` if the data is endless.
 
-    def _next(self) -> Batch:
-        if self._cursor:
-            if (batch := self._cursor.next()) is None:
-                raise self.empty()
-            return batch
-        if self._generated:
-            return self._generated.next()
-        if self._shuffled:
-            epoch, index = divmod(self._position, len(self.data))
-            self._position += 1
-            return (self.data[_order(epoch, len(self.data))[index]],)
-        self._position = self._position % len(self.data) + 1
-        return (self.data[self._position - 1],)
-
-    def _count(self, cursor: Cursor, otherwise: int | None = None) -> int | None:
-        """`otherwise` is for a stream that goes on where it was, which counting would use up."""
+        Counting would use up an iterable that goes on where it stopped. For such an iterable,
+        return `otherwise`, and keep the batches that were read for the next draws.
+        """
         if id(self.data) in _endless:
             return None
-        with cursor.generators.untouched():
+        with self._cursor.generators.untouched():
             first = list(itertools.islice(read(self.data), 1))
-        with cursor.generators.untouched():
+        with self._cursor.generators.untouched():
             again = list(itertools.islice(batches := read(self.data), 1))
             if fingerprint(first) != fingerprint(again):
                 self._peeked += first + again
@@ -134,18 +109,13 @@ class Batches:
             count = len(again) + sum(1 for _ in itertools.islice(batches, LOOK_AHEAD))
         if count <= LOOK_AHEAD:
             return count
-        with contextlib.suppress(TypeError):  # it takes no weak reference
+        with contextlib.suppress(TypeError):  # some objects take no weak reference
             _endless[id(self.data)] = self.data
         return None
-
-
-@functools.lru_cache(maxsize=4)
-def _order(epoch: int, length: int) -> list[int]:
-    return random.Random(epoch).sample(range(length), length)
 
 
 def _length(data: object) -> int | None:
     try:
         return len(data) if isinstance(data, Sized) else None
-    except (TypeError, NotImplementedError):  # a DataLoader over a stream
+    except (TypeError, NotImplementedError):  # a DataLoader over a dataset without a length
         return None

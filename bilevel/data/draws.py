@@ -1,4 +1,4 @@
-"""The random draws of a call, made once and then repeated."""
+"""Make every call of a loss on one batch draw the same random numbers, such as dropout masks."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,14 +8,15 @@ from bilevel.data.randomness import has_drawn_since, torch_state
 
 
 class Draws:
-    """Each later block repeats the random draws of the first, and leaves the generators alone."""
+    """The first `repeated` block draws as usual. Later blocks repeat its random draws, and leave
+    the generators where they were."""
 
     def __init__(self, others: Generators | None = GLOBAL) -> None:
         """Torch's global generator is always watched. Watching `others` too takes longer."""
         self._generators, self._others = others or GLOBAL, others.beyond_torch if others else []
         self.were_made = False
         self.start: States = {}
-        """Where the generators stood that the first block moved."""
+        """The states, before the first block, of the generators that it drew from."""
 
     @contextlib.contextmanager
     def repeated(self) -> Iterator[None]:
@@ -29,8 +30,7 @@ class Draws:
             if has_drawn_since(on_torch):
                 self.start["torch"] = on_torch
         elif self.start:
-            with generators.untouched(self.start):
-                generators.restore(self.start)
+            with generators.replaying(self.start):
                 yield
         else:
             yield

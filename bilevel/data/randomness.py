@@ -12,7 +12,7 @@ from torch import Tensor
 from solvers.errors import ConfigError
 
 TorchState = list[Tensor]
-"""The CPU's generator, then those of the GPUs in use."""
+"""The state of torch's CPU generator, followed by the states of the GPUs in use."""
 
 
 def torch_state() -> TorchState:
@@ -32,7 +32,7 @@ def has_drawn_since(state: TorchState) -> bool:
 
 @contextlib.contextmanager
 def replaying(state: TorchState) -> Iterator[None]:
-    """Draw as from `state`, then put torch's generators back."""
+    """Run the block with torch's generators set to `state`, then restore them."""
     outside = torch_state()
     set_torch_state(state)
     try:
@@ -42,7 +42,10 @@ def replaying(state: TorchState) -> Iterator[None]:
 
 
 class RandomStream:
-    """A private continuation of the torch, NumPy and Python global generators."""
+    """A private copy of the global random state of torch, NumPy and Python.
+
+    It starts from `seed`, or from the current global state if `seed` is `None`.
+    """
 
     def __init__(self, seed: int | None) -> None:
         self._state = _capture()
@@ -58,7 +61,7 @@ class RandomStream:
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """Stand in for the global generators. The stream moves on only if the block succeeds."""
+        """Use this state as the global one in the block. It advances only if the block succeeds."""
         outside = _capture()
         try:
             _restore(self._state)

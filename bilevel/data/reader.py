@@ -1,24 +1,27 @@
-"""Start passes over a loader, and learn from it what its batches do not show."""
+"""Read passes over the user's loader without changing it, and recognise a batch read before."""
 
 import contextlib
-import copy
 import functools
 import itertools
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import data as loading
 from torch.utils.data import DataLoader, IterableDataset
 
 from bilevel.data.generators import Generators, States, storable
+from bilevel.data.torch_private import copy_loader
+from bilevel.trees.containers import contents
 
 Batch = tuple[Any, ...]
 """The arguments that a loss takes after params and hyper: one batch, or none."""
 
-_SHUFFLE_AT_THE_START = (
+_SAMPLERS_THAT_SHUFFLE_ONCE = (
     loading.SequentialSampler,
     loading.RandomSampler,
     loading.SubsetRandomSampler,
@@ -27,29 +30,36 @@ _SHUFFLE_AT_THE_START = (
 )
 
 
-class Collated(tuple[Any, ...]):
-    """A `Batch` from a loader."""
+class LoaderBatch(tuple[Any, ...]):
+    """A `Batch` from a loader, which knows how many dataset items were collated into it."""
 
     collated: int | None = None
-    """The number of items that the loader put into it."""
 
 
 def read(data: Any) -> Iterator[Batch]:
-    """One pass, beside any other over the same data."""
+    """Start one pass that is independent of any other pass over the same data."""
     return Reader(data, keeps_workers=False).start()
 
 
+def fingerprint(batch: Any) -> int:
+    """Return a checksum of a batch's values, which is the same in every process."""
+    checksum = 0
+    for _, value in contents(batch):
+        checksum = zlib.crc32(_as_bytes(value), checksum)
+    return checksum
+
+
 def is_plainly_indexed(data: Any) -> bool:
-    """Whether its length is exact, and the order of a pass is settled by its first batch."""
-    if not _is_torchs(data) or type(data.batch_sampler) not in (loading.BatchSampler, type(None)):
+    """Return whether `data` is a loader of exact length that shuffles only as a pass starts."""
+    if not _is_standard(data) or type(data.batch_sampler) not in (loading.BatchSampler, type(None)):
         return False
     sampler = getattr(data.batch_sampler, "sampler", data.sampler)
-    draws_as_it_goes = getattr(sampler, "replacement", False) and sampler.generator is not None
-    return type(sampler) in _SHUFFLE_AT_THE_START and not draws_as_it_goes
+    draws_in_pass = getattr(sampler, "replacement", False) and sampler.generator is not None
+    return type(sampler) in _SAMPLERS_THAT_SHUFFLE_ONCE and not draws_in_pass
 
 
 class Reader:
-    """Reads a copy of a loader, whose persistent workers it can bring back as they were."""
+    """Starts passes over a copy of a loader, and can restore its persistent workers' generators."""
 
     def __init__(self, data: Any, keeps_workers: bool = True) -> None:
         self._data = data
@@ -58,30 +68,33 @@ class Reader:
         self._seeds: Tensor | None = None
         """The state of the generator from which the workers were seeded."""
         self._at_start: dict[int, States] = {}
+        """Each worker's random state when the current pass started."""
         self._latest: dict[int, States] = {}
+        """Each worker's random state after its latest batch in the current pass."""
 
     @property
     def can_skip(self) -> bool:
-        """Whether batches can be passed over unread. Workers would miss their random draws."""
+        """Whether batches can be skipped unread. With workers, that would skip random draws."""
         data = self._data
         return is_plainly_indexed(data) and data.batch_sampler is not None and not data.num_workers
 
     def start(self, skip: int = 0) -> Iterator[Batch]:
+        """Start a pass, without its first `skip` batches."""
         if self._latest:
             self._at_start = self._at_start | {k: storable(v) for k, v in self._latest.items()}
         if self._loader is None or not self._persistent:
             self._loader = self._copy()
         if skip:
-            vars(self._loader)["batch_sampler"] = _After(self._data.batch_sampler, skip)
+            vars(self._loader)["batch_sampler"] = _SkipFirst(self._data.batch_sampler, skip)
         batches = iter(self._loader)
-        if not _is_torchs(self._data):
+        if not _is_standard(self._data):
             return ((batch,) for batch in batches)
-        # No reference back to self: workers must end as soon as their reader is dropped.
+        # The iterator must not refer to self, so that workers end when their reader is dropped.
         self._latest = {}
         return map(functools.partial(_unpack, self._latest), batches)
 
     def state_dict(self) -> dict[str, Any]:
-        """As at the start of the current pass."""
+        """Return the persistent workers' random state at the start of the current pass."""
         return {"seeds": self._seeds, "generators": self._at_start}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -90,17 +103,16 @@ class Reader:
 
     def _copy(self) -> Any:
         data = self._data
-        if not (_is_torchs(data) or (isinstance(data, DataLoader) and data.persistent_workers)):
+        if not (_is_standard(data) or (isinstance(data, DataLoader) and data.persistent_workers)):
             return data
-        loader = copy.copy(data)
-        vars(loader).update(_iterator=None, persistent_workers=self._persistent)
-        if _is_torchs(data):
+        loader = copy_loader(data, self._persistent)
+        if _is_standard(data):
             counts = data.batch_sampler is not None
             loader.collate_fn = _Collate(data.collate_fn, counts, self._persistent)
         if self._persistent and self._at_start and self._seeds is not None:
             # Only the first pass draws the workers' seed, so a later one must not draw it again.
             loader.generator = torch.Generator().set_state(self._seeds.cpu())
-            loader.worker_init_fn = functools.partial(_revive, data.worker_init_fn, self._at_start)
+            loader.worker_init_fn = functools.partial(_resume, data.worker_init_fn, self._at_start)
         elif self._persistent:
             self._seeds = (data.generator or torch.default_generator).get_state()
         return loader
@@ -122,16 +134,18 @@ class Epochs:
             {id(o): o for o in owners if hasattr(o, "set_epoch")}.values()
         )
         self.base: int | None = None
+        """The epoch that the user had set when the current pass started."""
         self.current = 0
 
     def advance(self) -> None:
-        base = next(iter(self._own_epochs().values()), 0)
+        """Move on to the next epoch, or to the user's if they have set a new one."""
+        base = next(iter(self._user_epochs().values()), 0)
         self.base, self.current = base, self.current + 1 if base == self.base else base
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Other streams read the same sampler, and the user gets it back as it was."""
-        before = self._own_epochs()
+        """Set the epoch for the block only, as the user and other streams share the sampler."""
+        before = self._user_epochs()
         for owner in self._owners:
             owner.set_epoch(self.current)
         try:
@@ -143,13 +157,15 @@ class Epochs:
                 else:
                     owner.set_epoch(epoch)
 
-    def _own_epochs(self) -> dict[int, int]:
+    def _user_epochs(self) -> dict[int, int]:
         epochs = (getattr(owner, "epoch", None) for owner in self._owners)
         return {index: epoch for index, epoch in enumerate(epochs) if isinstance(epoch, int)}
 
 
 @dataclass
-class _After:
+class _SkipFirst:
+    """A batch sampler without its first `skip` batches."""
+
     batches: Iterable[list[int]]
     skip: int
 
@@ -158,8 +174,8 @@ class _After:
 
 
 @dataclass
-class _Note:
-    """Not a container, so that a loader passes it on as it is."""
+class _BatchInfo:
+    """What `_Collate` adds to a batch. It is no container, so that a loader leaves it alone."""
 
     collated: int | None
     worker: dict[int, States]
@@ -167,22 +183,25 @@ class _Note:
 
 @dataclass
 class _Collate:
+    """Wraps the user's `collate_fn`, to report the item count and the worker's random state."""
+
     collate: Callable[[Any], Any]
     counts: bool
     reports_generators: bool
 
-    def __call__(self, items: Any) -> tuple[Any, _Note]:
+    def __call__(self, items: Any) -> tuple[Any, _BatchInfo]:
         count = len(items) if self.counts and isinstance(items, list) else None
         batch, worker = self.collate(items), loading.get_worker_info()
         if worker is None or not self.reports_generators:
-            return batch, _Note(count, {})
-        states = _of_this_worker().states()
-        # As bytes, since a tensor would travel through a file of shared memory.
+            return batch, _BatchInfo(count, {})
+        states = _worker_generators().states()
         packed = {k: _Packed(v) if isinstance(v, list) else v for k, v in states.items()}
-        return batch, _Note(count, {worker.id: packed})
+        return batch, _BatchInfo(count, {worker.id: packed})
 
 
 class _Packed:
+    """Tensors that are pickled as arrays. A worker would send each through a shared file."""
+
     def __init__(self, tensors: list[Tensor]) -> None:
         self.arrays = [tensor.numpy() for tensor in tensors]
 
@@ -195,23 +214,49 @@ def _as_tensors(arrays: list[Any]) -> list[Tensor]:
 
 
 def _unpack(latest: dict[int, States], pair: Any) -> Batch:
-    batch, note = Collated(pair[:1]), pair[1]
-    batch.collated = note.collated
-    latest |= note.worker
+    batch, info = LoaderBatch(pair[:1]), pair[1]
+    batch.collated = info.collated
+    latest |= info.worker
     return batch
 
 
 @functools.cache
-def _of_this_worker() -> Generators:
+def _worker_generators() -> Generators:
     return Generators(getattr(loading.get_worker_info(), "dataset", None))
 
 
-def _revive(own: Callable[[int], None] | None, states: dict[int, States], worker: int) -> None:
-    if own is not None:
-        own(worker)
-    _of_this_worker().restore(states.get(worker, {}))
+def _resume(init: Callable[[int], None] | None, states: dict[int, States], worker: int) -> None:
+    """Run the user's `worker_init_fn`, then restore this worker's random state."""
+    if init is not None:
+        init(worker)
+    _worker_generators().restore(states.get(worker, {}))
 
 
-def _is_torchs(data: Any) -> bool:
-    """Whether it is a loader that hands on what its `collate_fn` returns."""
+def _is_standard(data: Any) -> bool:
+    """Return whether `data` is a `DataLoader` that yields just what its `collate_fn` returns."""
     return isinstance(data, DataLoader) and type(data).__iter__ is DataLoader.__iter__
+
+
+def _as_bytes(value: Any) -> bytes:
+    if isinstance(value, Tensor):
+        value = _dense_values(value.detach())
+        if value.is_meta:
+            return b""
+        value = value.cpu().resolve_conj()
+        # NumPy lacks bfloat16 and the floats of 8 bits.
+        narrow = value.is_floating_point() and value.element_size() < 4
+        value = (value.float() if narrow else value).numpy()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tobytes() if value.dtype != object else repr(value.shape).encode()
+    return repr(value).encode() if isinstance(value, int | float | str | bytes) else b""
+
+
+def _dense_values(tensor: Tensor) -> Tensor:
+    if tensor.is_nested:
+        return torch.cat([part.flatten() for part in tensor.unbind()])
+    if tensor.is_quantized or tensor.is_mkldnn:
+        return tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+    if tensor.layout == torch.strided:
+        return tensor
+    entries = tensor.to_sparse_coo().coalesce()
+    return torch.cat([entries.indices().flatten().cpu(), entries.values().flatten().cpu()])

@@ -1,7 +1,7 @@
-"""One loss over data that is spread across the ranks of a process group.
+"""Compute one loss over data that is spread across the ranks of a process group.
 
-Sharing a tensor and summing one are each other's derivative. With the inputs shared and the loss
-summed, autograd itself reduces every gradient and Hessian-vector product, under any solver.
+`share` and `total` are each other's derivative. With the inputs shared and the loss
+totalled, autograd itself reduces every gradient and Hessian-vector product, under any solver.
 """
 
 from typing import Any
@@ -10,12 +10,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from bilevel.data.sizes import Outline, Scale
+from bilevel.data.sizes import BatchShapes, BatchSizer
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
 
 def is_sharded(requested: bool | None) -> bool:
+    """Resolve `Problem.sharded`, for which `None` means whenever there are several ranks."""
     in_group = dist.is_available() and dist.is_initialized()
     if requested and not in_group:
         raise ProblemError(
@@ -26,46 +27,52 @@ def is_sharded(requested: bool | None) -> bool:
 
 
 def take_from_first_rank(tensors: Tensors) -> None:
+    """Overwrite the tensors, in place, with the values on rank 0."""
     for tensor in tensors:
         dist.broadcast(tensor.detach(), src=0)
 
 
 def share(tensors: Tensors) -> list[Tensor]:
+    """Return views of tensors that all ranks hold, whose gradients are summed over the ranks."""
     return [_Share.apply(tensor) for tensor in tensors]
 
 
 def total(tensor: Tensor) -> Tensor:
+    """Sum a tensor over the ranks, differentiably."""
     return _Total.apply(tensor)
 
 
 def from_every_rank(own: list[Any]) -> tuple[list[Any], slice]:
-    """All the ranks' lists as one, and where this rank's lies in it."""
+    """Concatenate the lists of all ranks. Also return the slice that holds this rank's list."""
     lists: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(lists, own)
     start = sum(map(len, lists[: dist.get_rank()]))
     return [item for of_rank in lists for item in of_rank], slice(start, start + len(own))
 
 
-def weigh(scale: Scale, outlines: list[Outline], sharded: bool) -> tuple[list[int], int]:
-    """The examples in each of this rank's batches, and in those of all ranks together."""
-    outlines, own = from_every_rank(outlines) if sharded else (outlines, slice(None))
-    sizes = scale.sizes(outlines)
+def batch_sizes(
+    sizer: BatchSizer, shapes: list[BatchShapes], sharded: bool
+) -> tuple[list[int], int]:
+    """Count the examples in each of this rank's batches, and in all batches of all ranks."""
+    shapes, own = from_every_rank(shapes) if sharded else (shapes, slice(None))
+    sizes = sizer.sizes(shapes)
     return sizes[own], sum(sizes)
 
 
 def count(own: int, device: torch.device) -> int:
-    """The sum over the ranks."""
+    """Sum a number over the ranks."""
     return int(total(torch.tensor(own, device=device)))
 
 
 def largest(own: int, device: torch.device) -> int:
+    """Return the maximum of a number over the ranks."""
     value = torch.tensor(own, device=device)
     dist.all_reduce(value, dist.ReduceOp.MAX)
     return int(value)
 
 
 def counts(own: list[int], device: torch.device) -> list[int]:
-    """The sum over the ranks, for each batch of a list."""
+    """Sum the size of each batch in a list over the ranks."""
     if largest(len(own), device) != -largest(-len(own), device):
         raise ProblemError("To pick batches by index, every rank needs a list of the same length.")
     return total(torch.tensor(own, device=device)).tolist()

@@ -1,4 +1,4 @@
-"""A problem's streams of batches."""
+"""The streams of batches of one problem: their lengths, batch sizes and positions."""
 
 import contextlib
 import copy
@@ -10,10 +10,10 @@ import torch
 from bilevel.data import sharding
 from bilevel.data.batches import Batch, Batches
 from bilevel.data.randomness import RandomStream
-from bilevel.data.sizes import Axis, outline
+from bilevel.data.sizes import Axis, shapes_of
 from bilevel.problem import Problem
 
-_MOST_SIZES = 1000
+_MAX_CACHED_SIZES = 1000
 
 
 class Mark(NamedTuple):
@@ -24,6 +24,8 @@ class Mark(NamedTuple):
 
 
 class Sources:
+    """The streams "inner", "outer" and "curvature", and "solver" for a solver's own batches."""
+
     def __init__(self, problem: Problem, device: torch.device, sharded: bool) -> None:
         self._device, self._sharded = device, sharded
         self._learns_from_steps = bool(problem.tasks or problem.inner_start or problem.inner_lr)
@@ -32,7 +34,7 @@ class Sources:
             for name in ("inner", "outer", "curvature")
         }
         self._lengths = {name: data.length for name, data in self._streams.items()}
-        if sharded:  # every rank must take the same path, and as many steps
+        if sharded:  # all ranks must choose the same methods, and take as many steps
             self._lengths = {
                 name: sharding.largest(length or 0, device) or None
                 for name, length in self._lengths.items()
@@ -40,10 +42,10 @@ class Sources:
         self._shares: dict[str, list[float] | None] = {}
         self._axes: dict[str, Axis | None] = {}
         self._sizes: dict[tuple[str, int], tuple[Any, int]] = {}
-        """Of the batches in lists, which are held so that their ids stay theirs."""
+        """The sizes of batches in lists, by id. Each batch is held, so its id is not reused."""
         self.latest_tasks: Batch | None = None
         """With `tasks`, the batch of the latest inner solve."""
-        # A solver that took turns with training on one stream would keep some batches from it.
+        # A solver has its own stream, so that training sees the same batches under every solver.
         source = self["inner" if problem.curvature_data is None else "curvature"]
         self._streams["solver"] = Batches(source.data, source.name, shuffled=True)
 
@@ -51,7 +53,7 @@ class Sources:
         return self._streams[name]
 
     def measure(self, name: str) -> int | None:
-        """The batches in a pass, on the rank that has the most. A stream is read ahead for it."""
+        """Return the most batches that a pass has on any rank, counting them if necessary."""
         if self._lengths[name] is not None or not self[name].can_start_again:
             return self._lengths[name]
         length = self[name].measure()
@@ -61,37 +63,46 @@ class Sources:
         return None if None in lengths else max(lengths)
 
     def has_whole_inner(self, insist: bool) -> bool:
-        """Whether the inner loss can be a mean over a pass. To insist is to trust that it ends."""
+        """Return whether the inner loss can be a mean over a whole pass.
+
+        With `insist`, a loader without a length is trusted to end, and is not counted.
+        """
         if self._lengths["inner"] is not None or (insist and self["inner"].can_start_again):
             return True
         return not self._learns_from_steps and self.measure("inner") is not None
 
     def has_several(self, name: str) -> bool:
+        """Return whether a stream has more than one batch, or an unknown number."""
         return self._lengths[name] != 1
 
     def examples(self, name: str, batch: Batch) -> int:
-        """What a batch weighs beside the others of its pass. Those of a stream weigh the same."""
+        """Count a batch's examples on all ranks. Batches that belong to no pass all count as 1."""
         if not (self[name].can_start_again and self.has_several(name)):
             return 1
         if known := self._sizes.get((name, id(batch[0]) if batch else 0)):
             return known[1]
-        stream, own = self[name], outline(batch)
+        stream, own = self[name], shapes_of(batch)
         if name not in self._axes and isinstance(stream.data, list | tuple):
-            outlines = [outline((each,)) for each in stream.data]
-            outlines = sharding.from_every_rank(outlines)[0] if self._sharded else outlines
-            self._axes[name] = stream.scale.axis(outlines)
-        size = own.size(self._axes[name]) if name in self._axes else stream.scale.size_alone(own)
-        if name in self._axes and batch and not self._sharded and len(self._sizes) < _MOST_SIZES:
+            shapes = [shapes_of((each,)) for each in stream.data]
+            shapes = sharding.from_every_rank(shapes)[0] if self._sharded else shapes
+            self._axes[name] = stream.sizer.axis(shapes)
+        size = own.size(self._axes[name]) if name in self._axes else stream.sizer.size_alone(own)
+        if (
+            name in self._axes
+            and batch
+            and not self._sharded
+            and len(self._sizes) < _MAX_CACHED_SIZES
+        ):
             self._sizes[name, id(batch[0])] = batch[0], size
         return sharding.count(size, self._device) if self._sharded else size
 
     def shares(self, name: str) -> list[float] | None:
-        """Each batch's share of the examples, if the data is a list of several."""
+        """Return each batch's share of the examples, if the data is a list of several batches."""
         if name not in self._shares:
             data, self._shares[name] = self[name].data, None
             if isinstance(data, Sequence) and self.has_several(name):
-                outlines = [outline((batch,)) for batch in data]
-                sizes, _ = sharding.weigh(self[name].scale, outlines, self._sharded)
+                shapes = [shapes_of((batch,)) for batch in data]
+                sizes, _ = sharding.batch_sizes(self[name].sizer, shapes, self._sharded)
                 sizes = sharding.counts(sizes, self._device) if self._sharded else sizes
                 total = sum(sizes)
                 self._shares[name] = [size / total for size in sizes]
@@ -123,8 +134,8 @@ class Sources:
             self.load_state_dict(now)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: data.state_dict() for name, data in self._streams.items()}
+        return {name: data.mark() for name, data in self._streams.items()}
 
     def load_state_dict(self, positions: Mapping[str, Any]) -> None:
         for name, data in self._streams.items():
-            data.load_state_dict(positions[name])
+            data.rewind(positions[name])

@@ -1,4 +1,4 @@
-"""The buffers of params and of hyper, as one call leaves them to the next."""
+"""The modules' buffers, such as BatchNorm statistics, which each loss call passes to the next."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,13 @@ from solvers.vectors import Tensors
 
 
 class Buffers(NamedTuple):
+    """The buffers of the modules in params, and of those in hyper."""
+
     params: Tensors
     hyper: Tensors
 
     def sharing_with(self, old: "Buffers") -> "Buffers":
-        """So that a long unroll does not hold one copy of every constant buffer for each step."""
+        """Reuse each unchanged tensor of `old`, so that a long unroll holds it only once."""
         return Buffers(
             *(
                 [a if are_equal(a, b) else b for a, b in zip(before, after, strict=True)]
@@ -20,5 +22,6 @@ class Buffers(NamedTuple):
         )
 
     def not_shared_with(self, old: "Buffers") -> list[int]:
+        """Return the indices of the buffers that are other objects than those in `old`."""
         pairs = zip((*old.params, *old.hyper), (*self.params, *self.hyper), strict=True)
         return [index for index, (a, b) in enumerate(pairs) if a is not b]

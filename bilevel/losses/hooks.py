@@ -1,4 +1,4 @@
-"""The hooks on the user's parameters, applied to our gradients as `backward()` would apply them."""
+"""Apply the hooks on the user's tensors to our gradients, as `backward()` would apply them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,27 +12,31 @@ from solvers.vectors import Gradients, Tensors
 
 
 def hooks_on(tensor: Tensor, table: str = "_backward_hooks") -> list[Callable[..., Any]]:
+    """Return the hooks in one of a tensor's tables, by default those of `register_hook`."""
     return list((getattr(tensor, table, None) or {}).values())
 
 
 class Hooks:
+    """The gradient hooks of some tensors. It is false if none of the tensors has a hook."""
+
     def __init__(self, tensors: Tensors, tasks: int | None = None) -> None:
         self._tensors, self._tasks = tensors, tasks
         self._hooks = [hooks_on(tensor) for tensor in tensors]
         self.were_applied = False
         self._active: set[int] = set()
+        """The ids of the hooks that have been seen to change a gradient."""
         self.changed: set[int] = set()
-        """The tensors whose gradient a hook has been seen to change."""
+        """The indices of the tensors whose gradient a hook has been seen to change."""
 
     def __bool__(self) -> bool:
         return any(self._hooks)
 
     def anew(self) -> "Hooks":
-        """For one task, and with no record."""
+        """Return the same hooks for a single task, with no record of earlier calls."""
         return Hooks(self._tensors)
 
     def for_one_batch(self) -> Callable[[Gradients], Gradients]:
-        """Later calls repeat the first one's random draws."""
+        """Return a version of `apply` whose calls all repeat the random draws of its first."""
         draws = Draws()
 
         def apply(gradients: Gradients) -> Gradients:
@@ -46,16 +50,16 @@ class Hooks:
             if gradient is None or not self._hooks[index]:
                 return gradient
             if self._tasks:
-                return torch.stack([self._through(index, own) for own in gradient])
-            return self._through(index, gradient)
+                return torch.stack([self._apply_to(index, own) for own in gradient])
+            return self._apply_to(index, gradient)
 
         self.were_applied = True
         return [hooked(index, gradient) for index, gradient in enumerate(gradients)]
 
-    def _through(self, index: int, gradient: Tensor) -> Tensor:
+    def _apply_to(self, index: int, gradient: Tensor) -> Tensor:
         for hook in self._hooks[index]:
             if id(hook) not in self._active:
-                # One that only logs must not get a graph, which it might keep or fail on.
+                # Try it detached first: a hook that only logs might keep a graph, or fail on one.
                 with replaying(torch_state()):
                     if torch.equal(_call(hook, gradient.detach()), gradient):
                         continue
@@ -66,5 +70,5 @@ class Hooks:
 
 
 def _call(hook: Callable[[Tensor], Tensor | None], gradient: Tensor) -> Tensor:
-    own = gradient.clone()  # it may work in place
+    own = gradient.clone()  # the hook may work in place
     return own if (result := hook(own)) is None else result

@@ -1,4 +1,4 @@
-"""One of the user's two losses as a function of plain tensors."""
+"""The user's losses as functions of plain tensors."""
 
 import contextlib
 import functools
@@ -13,14 +13,13 @@ from torch import Tensor
 from bilevel.data import sharding
 from bilevel.data.batches import Batch
 from bilevel.data.draws import Draws
-from bilevel.data.sizes import Scale, outline
+from bilevel.data.sizes import BatchSizer, shapes_of
 from bilevel.losses.buffers import Buffers as Buffers
-from bilevel.losses.forms import describe, separated
 from bilevel.losses.hooks import Hooks
-from bilevel.losses.marking import marking
+from bilevel.losses.model_outputs import recording_outputs
 from bilevel.losses.monitor import Call, CallMonitor
-from bilevel.losses.tasks import Results, Tasks
-from bilevel.trees.containers import accepts, contents
+from bilevel.losses.tasks import TaskBatch, TaskResults
+from bilevel.trees.containers import accepts, contents, items, replace_each, walk
 from bilevel.trees.structure import Structure, are_equal
 from solvers.derivatives import outputs
 from solvers.derivatives.objective import InnerKind
@@ -33,18 +32,23 @@ if TYPE_CHECKING:
 
 Metrics = dict[str, Any]
 
-_PLAINLY = contextlib.nullcontext()
+_NO_CONTEXT = contextlib.nullcontext()
+_CONSTANTS, _CONTAINERS = (int, float, str, type(None)), (list, tuple, dict)
 
 
 class Outcome(NamedTuple):
+    """The result of one evaluation of a `Loss`."""
+
     values: list[Any]
-    """The loss alone, or one tensor for each of params."""
+    """The loss alone or, for a gradient or a fixed-point map, one tensor for each of params."""
     metrics: Metrics
     buffers: Buffers
 
 
 @dataclass(frozen=True)
 class Loss:
+    """The user's inner, outer or curvature loss, with all that is needed to call it."""
+
     name: str
     function: Callable[..., Any]
     kind: InnerKind
@@ -53,28 +57,28 @@ class Loss:
     tasks: int | None
     sharded: bool
     verdicts: Callable[[], dict[str, Any]]
-    """What is known of problems like this one."""
+    """Returns the cache of the checks that were run on this problem."""
     hooks: Hooks
     monitor: CallMonitor
     applies_hooks: bool = False
-    """Whether it is a loss that a first-order optimiser of the user's choice steps on."""
+    """Whether `hooks` apply to this loss's gradients, as they do under SGD or Adam."""
     known: dict[str, bool] = field(default_factory=dict)
-    """For the solvers' findings about the function."""
+    """What the solvers have found out about the function, kept between outer steps."""
 
     @property
     def _data_name(self) -> str:
         return "outer_data" if self.name == "outer" else "inner_data"
 
     @functools.cached_property
-    def _scale(self) -> Scale:
-        return Scale(f"the ranks' {self._data_name}")
+    def _sizer(self) -> BatchSizer:
+        return BatchSizer(f"the ranks' {self._data_name}")
 
     def shares(self, batches: list[Batch]) -> list[float]:
-        """Each batch's share of the examples on all ranks."""
+        """Return each batch's share of the examples on all ranks."""
         if len(batches) == 1 and not self.sharded:
             return [1.0]
-        outlines = [outline(batch, self.tasks) for batch in batches]
-        sizes, examples = sharding.weigh(self._scale, outlines, self.sharded)
+        shapes = [shapes_of(batch, self.tasks) for batch in batches]
+        sizes, examples = sharding.batch_sizes(self._sizer, shapes, self.sharded)
         return [size / examples for size in sizes]
 
     def evaluate(
@@ -85,7 +89,7 @@ class Loss:
         batches: list[Batch],
         shares: list[float],
     ) -> Outcome:
-        """The mean over every example of every batch, on every rank."""
+        """Return the mean over every example of every batch, on every rank."""
         evaluate = self._on_tasks if self.tasks else self._on_batch
         if len(batches) == 1 and not self.sharded:
             return evaluate(params, hyper, buffers, batches[0])
@@ -104,10 +108,10 @@ class Loss:
     def call(
         self, trees: tuple[Any, Any], params: Tensors, batch: Batch
     ) -> tuple[list[Any], Metrics]:
-        """The function on params and hyper in the user's own structures."""
+        """Call the user's function on `trees`: params and hyper in the user's own structures."""
         recording = outputs.active.get()
         try:
-            with marking(trees[0], recording) if recording else _PLAINLY:
+            with recording_outputs(trees[0], recording) if recording else _NO_CONTEXT:
                 output = self.function(*trees, *batch)
         except TypeError:
             self._require_signature(batch)
@@ -141,14 +145,14 @@ class Loss:
                 )
         count = len(buffers.params)
 
-        def one_task(params: Tensors, hyper: Tensors, own: Tensors, batch: Batch) -> Results:
+        def one_task(params: Tensors, hyper: Tensors, own: Tensors, batch: Batch) -> TaskResults:
             buffers = Buffers(own[:count], own[count:])
             values, metrics, _ = self._on_batch(params, hyper, buffers, batch)
             pairs = zip(values, params, strict=False)
             values = [torch.zeros_like(p) if value is None else value for value, p in pairs]
             return values, {name: torch.as_tensor(value) for name, value in metrics.items()}
 
-        tasks = Tasks(one_task, self.kind, [*buffers.params, *buffers.hyper], tuple(batch))
+        tasks = TaskBatch(one_task, self.kind, [*buffers.params, *buffers.hyper], tuple(batch))
         values, metrics = tasks.evaluate(params, hyper, self.verdicts(), f"vmap on {self.name}")
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
             values = [values[0].mean() if self.name == "outer" else values[0].sum()]
@@ -184,19 +188,23 @@ class Loss:
 
 
 class BatchLoss(Traceable):
-    """A level on fixed batches. Later calls repeat the first one's buffers and random draws."""
+    """A loss on fixed batches, which a solver may call as often as it likes.
+
+    Every call starts from the same buffers, and repeats the random draws of the first call.
+    `keep_buffers` receives the buffers as the first call left them.
+    """
 
     def __init__(
         self,
-        level: Loss,
+        loss: Loss,
         batches: list[Batch],
         buffers: Buffers,
         keep_buffers: Callable[[Buffers], None] | None = None,
         shares: list[float] | None = None,
     ) -> None:
         self.is_pure = False
-        """Whether it has run with no random draws and no buffers, so that a new one is the same."""
-        self.level, self._batches, self._buffers = level, batches, buffers
+        """Whether a call used no random draws and no buffers, so the next step can reuse this."""
+        self.level, self._batches, self._buffers = loss, batches, buffers
         self.metrics: Metrics = {}
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
@@ -205,14 +213,14 @@ class BatchLoss(Traceable):
 
     def __call__(self, params: Tensors, hyper: Tensors, tape: "Tape | None" = None) -> Any:
         draws, is_watched = self._watching = self._watching or self.level.monitor.next_batch()
-        level, first = self.level, not draws.were_made
-        self._shares = self._shares or level.shares(self._batches)
+        loss, first = self.level, not draws.were_made
+        self._shares = self._shares or loss.shares(self._batches)
         call = None
         if first and is_watched:
             call = Call(params, hyper, self._buffers, self._batches[0], draws)
-            level.monitor.running = call
-        with draws.repeated() if first or draws.start else _PLAINLY, tape or _PLAINLY:
-            values, metrics, buffers = level.evaluate(
+            loss.monitor.running = call
+        with draws.repeated() if first or draws.start else _NO_CONTEXT, tape or _NO_CONTEXT:
+            values, metrics, buffers = loss.evaluate(
                 params, hyper, self._buffers, self._batches, self._shares
             )
         if tape:
@@ -220,14 +228,14 @@ class BatchLoss(Traceable):
         if first:
             self.buffers_after, kept = buffers, self._buffers
             self.metrics = {k: v.detach() if torch.is_tensor(v) else v for k, v in metrics.items()}
-            level.monitor.draws_beyond_torch |= any(name != "torch" for name in draws.start)
-            self.is_pure = not (draws.start or level.applies_hooks) and buffers is self._buffers
+            loss.monitor.draws_beyond_torch |= any(name != "torch" for name in draws.start)
+            self.is_pure = not (draws.start or loss.applies_hooks) and buffers is self._buffers
             if self._keep_buffers and buffers is not self._buffers:
                 self._keep_buffers(kept := buffers.sharing_with(self._buffers))
             if call:
                 given = [value for value in values if value is not None]
-                level.monitor.note(call, given, kept.not_shared_with(self._buffers))
-        return values[0] if level.kind == "loss" else values
+                loss.monitor.note(call, given, kept.not_shared_with(self._buffers))
+        return values[0] if loss.kind == "loss" else values
 
     def taped(self, tape: "Tape", params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
         output, metrics = self(params, hyper, tape), vars(self).pop("_taped_metrics")
@@ -243,11 +251,25 @@ class BatchLoss(Traceable):
         if self.level.sharded or self.level.applies_hooks:
             return None
         tensors = [*self._buffers.params, *self._buffers.hyper]
-        form = describe(self._batches, tensors)
-        return None if form is None else (form, tensors)
+        signature: list[Hashable] = []
+        for keys, node, _ in walk(self._batches, items):
+            kind = type(node)
+            if isinstance(node, Tensor):
+                tensors.append(node)
+                signature.append((keys, kind, node.shape, node.dtype, node.layout, node.is_cpu))
+            elif isinstance(node, _CONTAINERS) and not getattr(node, "__dict__", None):
+                signature.append((keys, kind))
+            elif isinstance(node, _CONSTANTS):
+                signature.append((keys, kind, node))
+            else:  # any other object may hold something that changes what the loss does
+                return None
+        return tuple(signature), tensors
 
     def separate(self) -> None:
-        self._batches = separated(self._batches)
+        def alias(tensor: Tensor) -> Tensor:
+            return tensor.detach().requires_grad_(tensor.requires_grad)
+
+        self._batches = replace_each(self._batches, alias, items)
 
     def can_be_skipped(self) -> bool:
         before, after = (itertools.chain(*b) for b in (self._buffers, self.buffers_after))
@@ -259,6 +281,7 @@ class BatchLoss(Traceable):
 
 
 def as_numbers(metrics: Metrics) -> dict[str, float]:
+    """Convert the outer loss's metrics to floats."""
     try:
         return {
             str(name): float(value.detach() if isinstance(value, Tensor) else value)

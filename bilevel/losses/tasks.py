@@ -1,4 +1,4 @@
-"""A loss for one task, on many: by `vmap` where that gives the same, and else one at a time."""
+"""Evaluate a one-task loss on a batch of tasks: by `vmap` if that is safe, or else in a loop."""
 
 import math
 import warnings
@@ -12,62 +12,64 @@ from bilevel.data.generators import Generators
 from bilevel.data.randomness import replaying, set_torch_state, torch_state
 from bilevel.losses.trace import Trace
 from bilevel.trees.containers import tensors_in, with_tensors
+from bilevel.trees.structure import map_tensors
 from solvers.derivatives import outputs
 from solvers.derivatives.autodiff import vjp
 from solvers.derivatives.objective import InnerKind, Objective
 from solvers.errors import SecondDerivativeError
 from solvers.vectors import Layout, Tensors, norm, random_like
 
-Results = tuple[list[Tensor], dict[str, Tensor]]
-"""Values and metrics."""
-OneTask = Callable[[Tensors, Tensors, Tensors, Any], Results]
-"""From params, hyper, buffers and a batch."""
+TaskResults = tuple[list[Tensor], dict[str, Tensor]]
+"""The values and the metrics that a loss returned."""
+OneTask = Callable[[Tensors, Tensors, Tensors, Any], TaskResults]
+"""The loss of one task, as a function of params, hyper, buffers and a batch."""
 
-_COMPARED = 3
-"""So many tasks are evaluated both ways."""
+_COMPARED_TASKS = 3
+"""The number of tasks on which `vmap` is compared with the loop."""
 
 
 def of_tasks(batch: Any, which: int | slice) -> Any:
-    """A copy of a batch with one task, or with some."""
+    """Return a batch with only the task at an index, or only the tasks in a slice."""
 
     def pick(tensor: Tensor) -> Tensor:
         if isinstance(which, int):
             return tensor[which]
         return torch.stack([tensor[task] for task in range(tensor.size(0))[which]])
 
-    return with_tensors(batch, {id(tensor): pick(tensor) for tensor in tensors_in(batch)})
+    return map_tensors(pick, batch)
 
 
-class Tasks:
-    """One evaluation. Params and the batch lead with the task, and so do the results."""
+class TaskBatch:
+    """A loss on a batch of tasks. The first dimension of params, batch and results is the task."""
 
     def __init__(self, one_task: OneTask, kind: InnerKind, buffers: Tensors, batch: Any) -> None:
         self._one_task, self._kind, self._buffers, self._batch = one_task, kind, buffers, batch
 
     def evaluate(
-        self, params: Tensors, hyper: Tensors, verdicts: dict[str, Any], key: str
-    ) -> Results:
-        if key not in verdicts:
-            verdicts[key] = self._can_vectorise(params, hyper)
-        if verdicts[key]:
+        self, params: Tensors, hyper: Tensors, cache: dict[str, Any], key: str
+    ) -> TaskResults:
+        """Evaluate every task. `cache[key]` remembers whether this loss can be vectorised."""
+        if key not in cache:
+            cache[key] = self._can_vectorise(params, hyper)
+        if cache[key]:
             draws = torch_state()
             try:
                 return self._vectorised(params, hyper)
             except RuntimeError:  # on this batch the loss took a path that vmap cannot
                 set_torch_state(draws)
-        return self._in_turn(params, hyper)
+        return self._in_a_loop(params, hyper)
 
     def _vectorised(self, params: Tensors, hyper: Tensors, randomness: str = "different") -> Any:
         data = tensors_in(self._batch)
 
-        def one(params: Tensors, buffers: Tensors, own: Tensors) -> Results:
+        def one(params: Tensors, buffers: Tensors, own: Tensors) -> TaskResults:
             batch = with_tensors(self._batch, dict(zip(map(id, data), own, strict=True)))
             return self._one_task(params, hyper, buffers, batch)
 
         buffers = [buffer.expand(len(params[0]), *buffer.shape) for buffer in self._buffers]
         return torch.func.vmap(one, randomness=randomness)(params, buffers, data)
 
-    def _in_turn(self, params: Tensors, hyper: Tensors, randomness: str = "different") -> Any:
+    def _in_a_loop(self, params: Tensors, hyper: Tensors, randomness: str = "different") -> Any:
         draws, results = torch_state(), []
         for task, own in enumerate(zip(*(tensor.unbind() for tensor in params), strict=True)):
             if randomness == "same":
@@ -81,21 +83,24 @@ class Tasks:
         )
 
     def _can_vectorise(self, params: Tensors, hyper: Tensors) -> bool:
-        params = [tensor.detach()[:_COMPARED].clone().requires_grad_() for tensor in params]
+        params = [tensor.detach()[:_COMPARED_TASKS].clone().requires_grad_() for tensor in params]
         hyper = [tensor.detach().requires_grad_() for tensor in hyper]
-        batch = of_tasks(self._batch, slice(_COMPARED))
-        few = Tasks(self._one_task, self._kind, self._buffers, batch)
+        batch = of_tasks(self._batch, slice(_COMPARED_TASKS))
+        few = TaskBatch(self._one_task, self._kind, self._buffers, batch)
         token, quietly = outputs.active.set(None), warnings.catch_warnings(action="ignore")
         try:
             with Generators(self._one_task).untouched(), torch.enable_grad(), quietly:
-                return few._is_plain(params, hyper) and few._agree(params, hyper)
-        except Exception:  # if the loss itself is at fault, it fails again in turn
+                return few._is_plain(params, hyper) and few._vmap_matches_loop(params, hyper)
+        except Exception:  # if the loss itself is at fault, the loop raises the error again
             return False
         finally:
             outputs.active.reset(token)
 
     def _is_plain(self, params: Tensors, hyper: Tensors) -> bool:
-        """Whether it is free of state, and of what may tell only on another batch than this."""
+        """Return whether the loss has no state, `padding_idx`, custom gradient or write to params.
+
+        `vmap` can get those wrong in methods that a comparison on one batch would not show.
+        """
         own, draws = [tensor[0].clone() for tensor in params], torch_state()
         with Trace(own) as trace:
             first, _ = self._one_task(own, hyper, self._buffers, of_tasks(self._batch, 0))
@@ -105,18 +110,21 @@ class Tasks:
         again, _ = self._one_task(own, hyper, self._buffers, of_tasks(self._batch, 0))
         return _are_close(first, again, Layout([*params, *hyper]).precision)
 
-    def _agree(self, params: Tensors, hyper: Tensors) -> bool:
-        """Batching rules are missing for some operations, and drop the options of others."""
-        ways = self._vectorised, self._in_turn
-        found, expected = (self._derivatives(way, params, hyper) for way in ways)
+    def _vmap_matches_loop(self, params: Tensors, hyper: Tensors) -> bool:
+        """Return whether `vmap` and the loop give the same loss, gradient and second derivatives.
+
+        Some operations have no batching rule, and the rules of others ignore their options.
+        """
+        methods = self._vectorised, self._in_a_loop
+        found, expected = (self._derivatives(evaluate, params, hyper) for evaluate in methods)
         return _are_close(found, expected, Layout([*params, *hyper]).precision)
 
-    def _derivatives(self, way: Any, params: Tensors, hyper: Tensors) -> list[Tensor]:
+    def _derivatives(self, evaluate: Any, params: Tensors, hyper: Tensors) -> list[Tensor]:
         draws, layout = torch_state(), Layout(params)
 
         def function(params: Tensors, hyper: Tensors) -> Any:
             with replaying(draws):
-                values, _ = way(params, hyper, "same")
+                values, _ = evaluate(params, hyper, "same")
             return values[0].sum() if self._kind == "loss" else values
 
         objective = Objective(function, layout, self._kind)

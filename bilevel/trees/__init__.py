@@ -1,1 +1,1 @@
-"""The tensors inside the user's containers and modules, and copies that hold others."""
+"""Find the tensors in the user's containers and modules, and make copies with other tensors."""

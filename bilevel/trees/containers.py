@@ -1,4 +1,4 @@
-"""The tensors in a batch, whatever holds them: containers, dataclasses or plain objects."""
+"""Find and replace the tensors in containers, dataclasses and plain objects."""
 
 import contextlib
 import copy
@@ -7,7 +7,7 @@ import functools
 import inspect
 import types
 from collections import UserList, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,21 @@ from torch.nn.utils.rnn import PackedSequence
 from bilevel.trees.replica import refill
 
 OBJECTS = 2
-"""How many levels of plain objects are looked into. Below lies what a batch only refers to."""
+"""How many levels of plain objects are opened. Deeper ones, such as a dataset that a batch refers
+to, are not part of the batch."""
 
-_CLOSED = (Tensor, np.ndarray, str, int, float, nn.Module, type, types.ModuleType)
+Split = Callable[[Any, int], tuple[dict[Any, Any], int]]
+"""A rule for opening one value, such as `parts` or `items`."""
+Node = tuple[tuple[Any, ...], Any, dict[Any, Any]]
+"""The keys that lead from the root to a value, the value, and the value's parts."""
+
+_LEAVES = (Tensor, np.ndarray, str, int, float, nn.Module, type, types.ModuleType)
 _SEQUENCES = (list, tuple, deque)
 
 
 def parts(value: Any, objects: int = OBJECTS) -> tuple[dict[Any, Any], int]:
-    """What `value` holds by key, index or attribute, and the levels of objects that are left."""
-    if isinstance(value, _CLOSED):
+    """Return what `value` holds by key, index or attribute, and the levels of objects left."""
+    if isinstance(value, _LEAVES):
         return {}, objects
     if isinstance(value, PackedSequence):  # torch needs its batch_sizes on the CPU
         return {k: v for k, v in value._asdict().items() if k != "batch_sizes"}, objects
@@ -36,6 +42,16 @@ def parts(value: Any, objects: int = OBJECTS) -> tuple[dict[Any, Any], int]:
     if isinstance(value, Mapping | UserList) or dataclasses.is_dataclass(value):
         return attributes(value), objects
     return (attributes(value), objects - 1) if objects else ({}, 0)
+
+
+def items(value: Any, objects: int = 0) -> tuple[dict[Any, Any], int]:
+    """Like `parts`, but open only mappings, lists and tuples. Named tuples give their fields."""
+    if isinstance(value, (list, tuple)):
+        fields = getattr(value, "_fields", None)
+        return dict(zip(fields, value, strict=True) if fields else enumerate(value)), objects
+    if type(value) is not Tensor and isinstance(value, Mapping):  # the first test is the faster
+        return dict(value.items()), objects
+    return {}, objects
 
 
 def attributes(value: Any) -> dict[str, Any]:
@@ -51,9 +67,9 @@ def attributes(value: Any) -> dict[str, Any]:
 
 
 def captured(function: types.FunctionType) -> dict[str, Any]:
-    """The variables that it reads from its closure and, unless it is torch's, from its module."""
-    is_torchs = str(function.__module__).startswith("torch.")
-    names, space = () if is_torchs else _names_in(function.__code__), function.__globals__
+    """Return the closure variables of a function and, outside torch, the globals that it names."""
+    is_in_torch = str(function.__module__).startswith("torch.")
+    names, space = () if is_in_torch else _names_in(function.__code__), function.__globals__
     found = {name: space[name] for name in names if name in space}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # a variable that is not yet assigned
@@ -62,7 +78,7 @@ def captured(function: types.FunctionType) -> dict[str, Any]:
 
 
 def accepts(function: Any, arguments: int) -> bool:
-    """Whether it can be called with so many. A built-in without a signature may be."""
+    """Return whether `function` takes this many arguments, or has no signature to tell by."""
     try:
         inspect.signature(function).bind(*range(arguments))
     except TypeError:
@@ -78,36 +94,68 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
     return (*code.co_names, *(name for part in nested for name in _names_in(part)))
 
 
-def contents(
-    value: Any, objects: int = OBJECTS, path: str = "", above: tuple[int, ...] = ()
-) -> Iterator[tuple[str, Any]]:
-    """Everything in `value` that holds nothing else, with its dotted path."""
-    held, objects = parts(value, objects)
-    if not held and not isinstance(value, (dict, *_SEQUENCES)):
-        yield path, value
+def walk(value: Any, split: Split = parts, objects: int = OBJECTS) -> list[Node]:
+    """List `value` and everything in it, depth first. A reference cycle is not followed."""
+    nodes: list[Node] = []
+    _visit(value, split, objects, (), (), nodes)
+    return nodes
+
+
+def _visit(
+    value: Any,
+    split: Split,
+    objects: int,
+    keys: tuple[Any, ...],
+    above: tuple[int, ...],
+    nodes: list[Node],
+) -> None:
+    held, objects = split(value, objects)
+    nodes.append((keys, value, held))
     for key, part in held.items():
-        if id(part) not in above:
-            yield from contents(part, objects, f"{path}.{key}", (*above, id(value)))
+        if type(part) is Tensor:  # the usual leaf, which is not worth a call
+            nodes.append(((*keys, key), part, {}))
+        elif id(part) not in above:
+            _visit(part, split, objects, (*keys, key), (*above, id(value)), nodes)
+
+
+def contents(value: Any, objects: int = OBJECTS, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield every leaf in `value` with its dotted path. An empty container is not a leaf."""
+    for keys, node, held in walk(value, parts, objects):
+        if not held and not isinstance(node, (dict, *_SEQUENCES)):
+            yield ".".join((path, *map(str, keys))), node
 
 
 def tensors_in(value: Any, objects: int = OBJECTS) -> list[Tensor]:
-    """Each one once."""
-    found = {id(leaf): leaf for _, leaf in contents(value, objects) if isinstance(leaf, Tensor)}
-    return list(found.values())
+    """Return the distinct tensors in `value`, in the order of `contents`."""
+    nodes = walk(value, parts, objects)
+    return list({id(node): node for _, node, _ in nodes if isinstance(node, Tensor)}.values())
 
 
-def with_tensors(
-    value: Any, tensors: Mapping[int, Any], objects: int = OBJECTS, above: tuple[int, ...] = ()
+def with_tensors(value: Any, tensors: Mapping[int, Any], objects: int = OBJECTS) -> Any:
+    """Copy `value` with new tensors, which `tensors` holds under the ids of the old ones."""
+    return replace_each(value, lambda tensor: tensors.get(id(tensor), tensor), parts, objects)
+
+
+def replace_each(
+    value: Any,
+    function: Callable[[Tensor], Any],
+    split: Split = parts,
+    objects: int = OBJECTS,
+    above: tuple[int, ...] = (),
 ) -> Any:
-    """A copy of the same type with other tensors, by the ids of the old. `value` stays as it is."""
+    """Copy `value` with `function` applied to each occurrence of a tensor.
+
+    Every container and object keeps its type, and is copied only if a tensor in it changes.
+    """
     if isinstance(value, Tensor):
-        return tensors.get(id(value), value)
-    held, objects = parts(value, objects)
+        return function(value)
+    held, objects = split(value, objects)
     changed: dict[Any, Any] = {}
     for key, part in held.items():
         if id(part) not in above:
-            new = with_tensors(part, tensors, objects, (*above, id(value)))
-            changed |= {} if new is part else {key: new}
+            new = replace_each(part, function, split, objects, (*above, id(value)))
+            if new is not part:
+                changed[key] = new
     return _with_parts(value, held, changed) if changed else value
 
 
@@ -122,6 +170,6 @@ def _with_parts(value: Any, held: dict[Any, Any], changed: dict[Any, Any]) -> An
     assign: Any = type(new).__setitem__ if isinstance(new, dict) else object.__setattr__
     for key, part in changed.items():
         assign(new, key, part)
-    if isinstance(new, dict) and hasattr(new, "__dict__"):  # it may mirror its items as attributes
+    if isinstance(new, dict) and hasattr(new, "__dict__"):  # some mirror their items as attributes
         vars(new).update({key: part for key, part in changed.items() if key in vars(new)})
     return new

@@ -1,4 +1,4 @@
-"""Cheap copies of modules that hold other tensors.
+"""Make cheap copies of modules, with other tensors as their parameters and buffers.
 
 `torch.func.functional_call` swaps tensors into the caller's module for one forward call. A loss
 needs more: a module of its own, which it can call twice, read and iterate, which may be the same
@@ -23,11 +23,11 @@ class Replicator:
 
     def __init__(self, modules: Iterable[nn.Module], tensors: Iterable[Any]) -> None:
         self._modules = list(modules)
-        marks = {id(member): None for member in (*self._modules, *tensors)}
-        self._references = [_referring(vars(module), marks) for module in self._modules]
+        members = {id(member): None for member in (*self._modules, *tensors)}
+        self._references = [_attributes_referring_to(members, m) for m in self._modules]
 
     def replicate(self, tree: Any, tensors: Replacements, *, independent: bool = False) -> Any:
-        """`tree` with new tensors. An independent copy also has its own hook tables and lists."""
+        """Copy `tree` with new tensors. An independent copy has its own hook tables and lists."""
         if not self._modules:
             return substitute(tree, tensors)
         replacements = tensors | {id(m): object.__new__(type(m)) for m in self._modules}
@@ -39,9 +39,12 @@ class Replicator:
             for key in references:
                 state[key] = substitute(state[key], replacements)
             if state["_is_full_backward_hook"] is False and not independent:
-                # The graph holds a module with such hooks only weakly, and outlives this copy.
+                # An old-style backward hook refers to its module weakly, and the graph outlives
+                # this copy. So each hook keeps the copy alive.
                 own, hooks = replacements[id(module)], state["_backward_hooks"]
-                held = [functools.partial(_holding, own, hook) for hook in hooks.values()]
+                held = [
+                    functools.partial(_call_keeping_alive, own, hook) for hook in hooks.values()
+                ]
                 state["_backward_hooks"] = refill(hooks, held)
             # Compiled code has no second derivative, and belongs to the original.
             state.pop("_compiled_call_impl", None)
@@ -53,21 +56,22 @@ class Replicator:
 _MUTABLE, _CONTAINERS = (dict, list, set), (dict, list, tuple)
 
 
-def _holding(module: nn.Module, hook: Any, *arguments: Any) -> Any:
+def _call_keeping_alive(module: nn.Module, hook: Any, *arguments: Any) -> Any:
     return hook(*arguments)
 
 
-def _referring(attributes: dict[str, Any], marks: Replacements) -> list[str]:
+def _attributes_referring_to(members: Replacements, module: nn.Module) -> list[str]:
+    """Return the names of a module's attributes that refer to any object in `members`."""
     return [
         key
-        for key, value in attributes.items()
+        for key, value in vars(module).items()
         if not (isinstance(value, _MUTABLE) and not value)  # most are empty tables of hooks
-        and substitute(value, marks) is not value
+        and substitute(value, members) is not value
     ]
 
 
 def substitute(value: Any, replacements: Replacements) -> Any:
-    """`value` with the replacements made, or `value` itself if it refers to none of them."""
+    """Copy `value` with the replacements made, or return it as it is if none applies."""
     if id(value) in replacements:
         return replacements[id(value)]
     if isinstance(value, _CONTAINERS):
@@ -78,7 +82,7 @@ def substitute(value: Any, replacements: Replacements) -> Any:
         return functools.partial(value.__func__, replacements[id(value.__self__)])
     if isinstance(value, functools.partial):
         if value.func is checkpoint and value.keywords.get("use_reentrant") is not False:
-            return functools.partial(value, use_reentrant=False)  # the older kind hides params
+            return functools.partial(value, use_reentrant=False)  # reentrant hides params
         parts = (value.func, value.args, value.keywords)
         function, args, keywords = new_parts = substitute(parts, replacements)
         return value if new_parts is parts else functools.partial(function, *args, **keywords)
@@ -88,7 +92,7 @@ def substitute(value: Any, replacements: Replacements) -> Any:
 
 
 def refill(container: Any, items: list[Any]) -> Any:
-    """A dict, list or tuple of the same type and keys, with other items."""
+    """Return a dict, list or tuple of the same type and keys, with other items."""
     if isinstance(container, dict):
         copy = container.copy()
         copy.update(zip(container, items, strict=True))

@@ -1,28 +1,34 @@
-"""Between the user's tensors, containers and modules and a plain list of tensors."""
+"""Convert between the user's params or hyper and a flat list of tensors."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from bilevel.trees.containers import tensors_in, with_tensors
+from bilevel.trees.containers import items, tensors_in, walk, with_tensors
 from bilevel.trees.replica import Replicator, refill, substitute
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
 
 class Structure:
-    """The shape of `params` or `hyper`: which tensors vary, and how to put them back in place."""
+    """The layout of `params` or `hyper`: which tensors are optimised, and where each one sits.
+
+    Checkpoints store params as one vector in the order of `tensors`, so that must not change.
+    """
 
     def __init__(self, tree: Any, role: str) -> None:
         self.role = role
         self.names: list[str] = []
         self.tensors: list[Tensor] = []
-        """The caller's own tensors, which vary."""
+        """The caller's own tensors that are optimised, in the order of `names`."""
         self.buffers: list[Tensor] = []
         self._slots: list[Tensor] = []
+        """The object in `_template` that holds the place of each of `tensors`."""
         self._constants: list[Tensor] = []
+        """Frozen parameters, and integer tensors in params."""
         self.modules: list[nn.Module] = []
         self._seen: set[int] = set()
         self._template = self._enter(tree, "")
@@ -40,12 +46,12 @@ class Structure:
         self._ids = list(map(id, (*self._slots, *self.buffers)))
 
     def build(self, tensors: Tensors, buffers: Tensors) -> Any:
-        """What the losses get: the user's structure around these very tensors."""
+        """Return the user's structure around these tensors, uncopied, to pass to a loss."""
         new = dict(zip(self._ids, (*tensors, *buffers), strict=True))
         return self._replicator.replicate(self._template, new)
 
     def current_buffers(self, built: Any, given: Tensors) -> list[Tensor]:
-        """The buffers of something built with `given`, which a module may since have reassigned."""
+        """Read the buffers from a result of `build`, whose modules may have replaced `given`."""
         current = dict(zip(map(id, self.buffers), given, strict=True))
         for (_, original), (_, copy) in zip(leaves(self._template), leaves(built), strict=True):
             if isinstance(original, nn.Module):
@@ -59,7 +65,7 @@ class Structure:
         buffers: Tensors | None = None,
         device: torch.device | str | None = None,
     ) -> Any:
-        """What the user gets back: a copy that shares nothing, with real parameters."""
+        """Return a copy for the user, which shares no tensor and has real `nn.Parameter`s."""
         olds = (*self._slots, *self.buffers, *self._constants)
         values = (*(tensors or self.tensors), *(buffers or self.buffers), *self._constants)
         copies = {}
@@ -70,7 +76,7 @@ class Structure:
         return self._replicator.replicate(self._template, copies, independent=True)
 
     def by_name(self, tensors: Tensors) -> Any:
-        """The user's structure with each module as a dict by parameter name, as for a gradient."""
+        """Return the user's structure with each module as a dict by parameter name."""
         values: dict[int, Any] = dict(zip(map(id, self._slots), tensors, strict=True))
         for _, leaf in leaves(self._template) if self.modules or self._constants else ():
             if isinstance(leaf, nn.Module):
@@ -81,7 +87,10 @@ class Structure:
         return substitute(self._template, values)
 
     def gather(self, tree: Any, source: str) -> list[Any]:
-        """The entries of a user's `tree` that stand for the varying tensors, in their order."""
+        """Pick from `tree` one entry for each of `tensors`, by name or else by position.
+
+        `source` names the user's function that returned `tree`, for the error message.
+        """
         named: dict[str, Any] = {}
         for path, leaf in leaves(tree):
             if isinstance(leaf, nn.Module):
@@ -99,7 +108,7 @@ class Structure:
         )
 
     def gather_tensors(self, tree: Any, source: str, like: Tensors) -> list[Any]:
-        """As `gather`, for tensors with the shapes of `like`. `None` stands for an unused one."""
+        """Like `gather`, but each entry must be `None` or a tensor shaped as in `like`."""
         found = self.gather(tree, source)
         for name, value, tensor in zip(self.names, found, like, strict=True):
             shape = getattr(value, "shape", type(value).__name__)
@@ -125,9 +134,11 @@ class Structure:
         return named_modules(self._template)
 
     def label(self, name: str) -> str:
+        """Return a tensor's full name for messages, such as "params.0.weight"."""
         return f"{self.role}.{name}" if name else self.role
 
     def _enter(self, value: Any, path: str) -> Any:
+        """Register the tensors and modules in `value`, and return its part of the template."""
         if isinstance(value, nn.Module):
             self._enter_module(value, path)
             return value
@@ -137,7 +148,8 @@ class Structure:
             self._enter_tensor(value, slot, path)
             return slot
         if isinstance(value, dict | list | tuple):
-            return refill(value, [self._enter(item, at) for at, item in _children(value, path)])
+            held = items(value)[0].items()
+            return refill(value, [self._enter(item, _join(path, key)) for key, item in held])
         raise ProblemError(
             f"{self.label(path)} is of type {type(value).__name__}. Use tensors, modules, and "
             "dicts, lists or tuples of them: torch.tensor(0.1) in place of 0.1, and a list in "
@@ -158,11 +170,11 @@ class Structure:
                 )
             if self._is_new(module):
                 self.modules.append(module)
-            for name, parameter in module._parameters.items():
-                if parameter is not None:
-                    self._enter_tensor(parameter, parameter, _join(prefix, name))
-            buffers = module._buffers.values()
-            self.buffers += [b for b in buffers if b is not None and self._is_new(b)]
+            # Through the base class, since a wrapper may override these to list other tensors.
+            for name, parameter in nn.Module.named_parameters(module, prefix, recurse=False):
+                self._enter_tensor(parameter, parameter, name)
+            buffers = nn.Module.named_buffers(module, recurse=False)
+            self.buffers += [buffer for _, buffer in buffers if self._is_new(buffer)]
 
     def _enter_tensor(self, tensor: Tensor, slot: Tensor, path: str) -> None:
         if nn.parameter.is_lazy(tensor):
@@ -196,12 +208,10 @@ class Structure:
 
 
 def leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Everything in nested containers that is not one, with its dotted path."""
-    if isinstance(tree, Mapping | list | tuple):
-        for at, item in _children(tree, path):
-            yield from leaves(item, at)
-    else:
-        yield path, tree
+    """Yield the leaves of nested mappings, lists and tuples, each with its dotted path."""
+    for keys, node, held in walk(tree, items):
+        if not held and not isinstance(node, (list, tuple, Mapping)):
+            yield functools.reduce(_join, keys, path), node
 
 
 def named_modules(tree: Any) -> Iterator[tuple[str, nn.Module]]:
@@ -211,7 +221,7 @@ def named_modules(tree: Any) -> Iterator[tuple[str, nn.Module]]:
 
 
 def are_equal(left: Tensor, right: Tensor) -> bool:
-    """`torch.equal` for tensors of any layout."""
+    """Compare tensors as `torch.equal` does, also if they are sparse, nested or MKL-DNN."""
     if left.is_nested or right.is_nested:
         return all(map(torch.equal, left.unbind(), right.unbind()))
     if left.layout == right.layout == torch.strided:
@@ -227,15 +237,8 @@ def are_equal(left: Tensor, right: Tensor) -> bool:
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    """A copy of `tree` in which every container and object keeps its type."""
+    """Copy `tree` with `function` applied once to each distinct tensor. All types are kept."""
     return with_tensors(tree, {id(tensor): function(tensor) for tensor in tensors_in(tree)})
-
-
-def _children(container: Any, path: str) -> list[tuple[str, Any]]:
-    if isinstance(container, Mapping):
-        return [(_join(path, key), item) for key, item in container.items()]
-    keys = getattr(container, "_fields", range(len(container)))
-    return [(_join(path, key), item) for key, item in zip(keys, container, strict=True)]
 
 
 def _join(path: str, key: object) -> str:

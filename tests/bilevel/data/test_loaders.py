@@ -65,7 +65,7 @@ def test_a_pass_ends_when_its_iterator_does(length, optimizer):
 
 
 def test_an_endless_loader_is_refused_only_where_its_whole_is_asked_for(monkeypatch):
-    monkeypatch.setattr(passes, "MOST_BATCHES", 30)
+    monkeypatch.setattr(passes, "MAX_BATCHES", 30)
     monkeypatch.setattr(batches, "LOOK_AHEAD", 20)
     endless = DataLoader(Stream(lambda: itertools.cycle(VALUES)), 10)
     with pytest.raises(bilevel.ProblemError, match="inner_data has not ended after 30 batches"):
@@ -256,7 +256,7 @@ def test_a_generator_with_a_position_is_loud_on_resuming():
 
 
 def test_a_stream_with_too_many_draws_to_keep_is_loud_too(monkeypatch):
-    monkeypatch.setattr(cursor, "MOST_JUMPS", 2)
+    monkeypatch.setattr(cursor, "MAX_SAVED_STATES", 2)
     first, second = (noisy_trainer(LOADERS["a shuffle buffer"]()) for _ in range(2))
     first.step()
     with pytest.warns(bilevel.BilevelWarning, match="could not be brought back"):

@@ -188,7 +188,7 @@ def test_data_that_cannot_be_gone_through_again_is_refused(data):
 
 
 def test_an_endless_loader_is_refused(monkeypatch):
-    monkeypatch.setattr(passes, "MOST_BATCHES", 20)
+    monkeypatch.setattr(passes, "MAX_BATCHES", 20)
     endless = Stream([itertools.cycle(part) for part in TRAIN])
     with pytest.raises(bilevel.ProblemError, match="has not ended after 20 batches"):
         bilevel.hypergradient(classifier(inner_data=DataLoader(endless, 2)), WHOLE)
