@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bilevel.checking.diagnosis import Diagnosis, check
     from bilevel.config import Config, load_config
-    from bilevel.gradient import Hypergradient, hypergradient
+    from bilevel.gradient import Hypergradient, hypergradient, solve
     from bilevel.loop import Result, optimize
     from bilevel.outer_update import OuterRule
     from bilevel.problem import Problem
     from bilevel.recipes.recipe import Recipe
     from bilevel.snapshot import Record
-    from bilevel.solution import solve
     from bilevel.trainer import Trainer
     from solvers.curvature.products import Curvature
     from solvers.derivatives.outputs import mark_outputs
@@ -66,16 +65,15 @@ __all__ = [
 ]
 
 # Names load on first use, so that the commands' --help need not wait for torch.
-_HOMES = {
+_MODULES = {
     "bilevel.config": "Config load_config",
     "bilevel.checking.diagnosis": "Diagnosis check",
-    "bilevel.gradient": "Hypergradient hypergradient",
+    "bilevel.gradient": "Hypergradient hypergradient solve",
     "bilevel.loop": "Result optimize",
     "bilevel.outer_update": "OuterRule",
     "bilevel.problem": "Problem",
     "bilevel.recipes.recipe": "Recipe",
     "bilevel.snapshot": "Record",
-    "bilevel.solution": "solve",
     "bilevel.trainer": "Trainer",
     "solvers.curvature.products": "Curvature",
     "solvers.derivatives.outputs": "mark_outputs",
@@ -88,11 +86,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names.split():
             _require_our_solvers()
-            draws = random.getstate()  # importing Rich draws from it
-            globals()[name] = getattr(importlib.import_module(home), name)
+            draws = random.getstate()  # importing Rich draws from Python's global generator
+            globals()[name] = getattr(importlib.import_module(module), name)
             random.setstate(draws)
             return globals()[name]
     raise AttributeError(f"module 'bilevel' has no attribute {name!r}")
@@ -103,6 +101,7 @@ def __dir__() -> list[str]:
 
 
 def _require_our_solvers() -> None:
+    """Fail clearly if a user's own `solvers` module hides the package of that name."""
     found = importlib.util.find_spec("solvers")
     ours = Path(__file__).resolve().parents[1] / "solvers" / "__init__.py"
     if found and found.origin and Path(found.origin).resolve() != ours:

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 Show = Callable[[int, str], None]
-"""Takes how much is done, and a note."""
+"""Updates the display with the count done so far and a note."""
 
 LONG = 5.0
 """Seconds after which a solve starts to show its progress."""
@@ -27,7 +27,7 @@ def notify(message: str) -> None:
 def progress(
     unit: str, total: int, done: int = 0, *, lines: int = 10, hidden: bool = False
 ) -> Iterator[Show]:
-    """A log gets so many evenly spaced lines, and more if they are over a minute apart."""
+    """Show a bar on a terminal. A log gets `lines` lines, and more after a minute of silence."""
     console = Console(stderr=True)
     if hidden:
         token = _hidden.set(True)
@@ -64,12 +64,13 @@ def _logged(unit: str, total: int, last: int, lines: int) -> Show:
 
 
 class Ticker:
-    """Plain lines about one long solve, ever further apart. They suit a log and a bar."""
+    """Prints the progress of one long solve as plain lines, at growing intervals."""
 
     def __init__(self) -> None:
         self._started, self._due, self._passes = time.monotonic(), LONG, 0
 
     def follow(self, batches: Iterable[Any], task: str, length: int) -> Iterator[Any]:
+        """Yield the batches of one pass over the data, and report progress on the way."""
         self._passes += 1
         for number, batch in enumerate(batches, 1):
             self._tick(f"pass {self._passes} ({task}), batch {number}/{length}")

@@ -1,4 +1,4 @@
-"""Optional dependencies, reported with their install command."""
+"""The check for an optional dependency, whose error gives the install command."""
 
 import importlib.util
 

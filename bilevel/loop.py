@@ -1,4 +1,4 @@
-"""A whole outer loop in one call."""
+"""`optimize`, which runs a whole outer loop in one call."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -7,22 +7,21 @@ from typing import Any, Literal
 
 from bilevel import display
 from bilevel.gradient import Hypergradient
-from bilevel.outer_update import OuterOptimizer
 from bilevel.problem import Problem
 from bilevel.snapshot import Record
-from bilevel.trainer import Callback, Trainer
+from bilevel.trainer import Callback, OuterOptimizer, Trainer
 from solvers.errors import BilevelError, ConfigError
 from solvers.registry import SolverSpec
 
 
 @dataclass(frozen=True)
 class Result:
-    """What `optimize` returns."""
+    """The result of `optimize`."""
 
     hyper: Any
-    """After the last outer update."""
+    """Hyper after the last outer update."""
     params: Any
-    """The inner solution of the last step, which was found before that update."""
+    """The inner solution of the last step, which was found before the last outer update."""
     history: list[Record] = field(repr=False)
     """A record for each outer step."""
 
@@ -45,7 +44,7 @@ def optimize(
     """Take `steps` outer steps, or fewer if a callback returns `True`.
 
     `progress` goes to standard error, as a bar on a terminal and as ten lines in a log. The other
-    arguments are those of `Trainer`. If a step fails, the error's `result` holds those before it.
+    arguments go to `Trainer`. If a step fails, the error's `result` holds the earlier steps.
     """
     if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 0:
         raise ConfigError(f"steps must be a whole number from 0 up, not {steps!r}.")

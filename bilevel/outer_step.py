@@ -25,7 +25,7 @@ from solvers.report import Report, Status
 from solvers.vectors import Gradients, add, norm, require_finite
 
 _LONG_SOLVE = 10
-"""Before more inner steps than this, both losses are tried once."""
+"""An inner solve of more steps than this gets a dry run first."""
 
 _SINGULAR_POINT = "Look for a root, norm or log at zero"
 _UNUSED = (
@@ -37,23 +37,26 @@ _UNUSED = (
 
 @dataclass
 class Derivative:
+    """A hypergradient as a list of tensors, with what was learned while computing it."""
+
     total: Gradients
     direct: Gradients
+    """The part of `total` that does not flow through params."""
     pullback: Pullback
     report: Report
     warnings: dict[str, str]
-    """By cause, so that a trainer can give each once."""
+    """Messages by their cause, so that a trainer can warn once for each cause."""
     loss: float = math.nan
     metrics: dict[str, float] = field(default_factory=dict)
 
 
 class OuterStep:
-    """Making one solves the inner problem and moves `state` there. Then it can differentiate."""
+    """An inner solve, ready to differentiate. The constructor solves, and updates `state`."""
 
     def __init__(
         self, binding: Binding, solver: Solver, state: State, *, warm_start: bool | None = None
     ) -> None:
-        """`warm_start` is a trainer's, and `None` for a step that no other follows."""
+        """A trainer passes its `warm_start` setting. `None` means that no step follows."""
         self.binding, self.solver, self.state = binding, solver, state
         binding.compile(solver.compile)
         self.outer = OuterLoss(binding, state)
@@ -74,12 +77,13 @@ class OuterStep:
         started += self.outer.drawing_seconds
         derivative = self.pull_back(found.cotangent, found.direct, started)
         derivative.loss, derivative.metrics = found.loss, found.metrics
-        if hooks := self.binding.hyper_hooks:  # under `solve`, the caller's backward calls them
+        # Not in `pull_back`: under `solve`, the caller's own backward pass runs hyper's hooks.
+        if hooks := self.binding.hyper_hooks:
             derivative.total = hooks.apply(derivative.total)
         return derivative
 
     def pull_back(self, cotangent: Tensor, direct: Gradients, started: float) -> Derivative:
-        """The hypergradient of a loss whose gradients by params and by hyper are given."""
+        """Compute the hypergradient from a loss's gradients by params and by hyper."""
         require_finite(norm(cotangent), "The outer gradient", f"{_SINGULAR_POINT}.")
         with self.binding.guards.explaining():
             pullback = self.solver.pull_back(self.solution, cotangent, self.state.memory)
@@ -92,12 +96,12 @@ class OuterStep:
             warnings["settings"] = unseen
         if missing := self._missing_from(total):
             note = f"No gradient reaches {', '.join(missing[:5])}."
-            blind_spot = unseen or self._blind_spot(pullback)
+            limitation = unseen or self._solver_limitation(pullback)
             if len(missing) == len(total):
-                raise NoEffectError(f"{note} {blind_spot or _UNUSED}")
-            if blind_spot:
+                raise NoEffectError(f"{note} {limitation or _UNUSED}")
+            if limitation:
                 warnings.pop("settings", None)
-                warnings["missing"] = f"{note} {blind_spot}"
+                warnings["missing"] = f"{note} {limitation}"
             pullback = replace(pullback, message=f"{pullback.message} {note}")
         if self.outer.was_one_of_many and not pullback.is_estimate:
             note = "The outer gradient is that of one batch."
@@ -118,7 +122,7 @@ class OuterStep:
         )
 
     def _missing_from(self, gradients: Gradients) -> list[str]:
-        """The parts of hyper that have no gradient. One that is not finite raises."""
+        """Name the parts of hyper that have no gradient. Raise if any gradient is not finite."""
         hyper, missing = self.binding.hyper, []
         for name, gradient in zip(hyper.names, gradients, strict=True):
             if gradient is None:
@@ -129,6 +133,7 @@ class OuterStep:
         return missing
 
     def _unseen_settings(self, pullback: Pullback) -> str | None:
+        """Return a warning if hyper sets optimiser settings that an implicit solver ignores."""
         if follows_the_steps(name := pullback.solver):
             return None
         if not (unseen := unseen_settings(self.solution.problem, self.solution.steps)):
@@ -139,8 +144,8 @@ class OuterStep:
             'Use solver="unrolled".'
         )
 
-    def _blind_spot(self, pullback: Pullback) -> str | None:
-        """How hyper may matter in a way that this solver cannot see."""
+    def _solver_limitation(self, pullback: Pullback) -> str | None:
+        """Explain a missing gradient, if hyper has an effect that this solver cannot see."""
         name = pullback.solver
         if follows_the_steps(name):
             return pullback.message if pullback.status is Status.APPROXIMATE else None
@@ -165,7 +170,7 @@ def dry_run(binding: Binding, state: State) -> None:
         return
 
     def reaches_hyper(sample: BatchLoss) -> bool:
-        if binding.has_run_under_promise:  # the batch is still drawn, as that may shuffle
+        if binding.has_run_under_promise:  # the caller still draws, which keeps the same shuffle
             return True
         params = binding.layout.leaves(state.params)
         with sample.level.monitor.generators.untouched():
@@ -179,7 +184,7 @@ def dry_run(binding: Binding, state: State) -> None:
     used = reaches_hyper(binding.preview(binding.inner, state))
     used |= problem.inner_start is not None or problem.inner_lr is not None
     used |= getattr(problem.inner_optimizer, "settings", None) is not None
-    # An outer batch may be costly to make from params, and these are not the params it is for.
+    # Avoid making an outer batch from untrained params: it may be costly, and is of no use.
     if not (used and (binding.data["outer"].depends_on_params or problem.tasks)):
         used |= reaches_hyper(binding.preview(binding.outer, state))
     if not used:

@@ -1,4 +1,4 @@
-"""Constraints on hyper. It stays in natural units, and only its moves are made without bounds."""
+"""Constraints on hyper, which is kept in natural units and updated in unbounded, free ones."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +20,7 @@ _MOST_LOGGED = 16
 
 
 class Ranges:
-    """Between hyper and its free coordinates: the log of a positive number, and the like."""
+    """Converts between hyper and its free coordinates, such as the log of a positive number."""
 
     def __init__(self, constraints: Constraints | None, hyper: Structure) -> None:
         self._names, self._labels = hyper.names, hyper.labels
@@ -56,6 +56,7 @@ class Ranges:
         return any(self._transforms)
 
     def require_inside(self, hyper: Tensors, when: str) -> None:
+        """Raise unless hyper is strictly inside its constraints. `when` starts the message."""
         for label, constraint, transform, tensor in zip(
             self._labels, self._constraints, self._transforms, hyper, strict=True
         ):
@@ -77,13 +78,14 @@ class Ranges:
         return [tensor if t is None else t.inv(tensor.detach()) for t, tensor in pairs]
 
     def units(self, hyper: Tensors) -> list[Tensor]:
-        """A large move of each free coordinate: 1, or the size of a small, unconstrained entry."""
+        """Return each free coordinate's scale: 1, or an unconstrained entry's size if smaller."""
         return [
             torch.ones_like(tensor) if t else tensor.abs().clamp(max=1).where(tensor != 0, 1)
             for t, tensor in zip(self._transforms, hyper, strict=True)
         ]
 
     def free_gradient(self, hyper: Tensors, gradients: Gradients) -> Gradients:
+        """Convert a gradient by hyper to a gradient by the free coordinates."""
         found = list(gradients)
         for index, (transform, free) in enumerate(
             zip(self._transforms, self.free(hyper), strict=True)
@@ -95,7 +97,7 @@ class Ranges:
         return found
 
     def moved(self, hyper: Tensors, free: Tensors) -> list[Tensor]:
-        """Hyper at new free coordinates. What rounding would put on a bound stays where it was."""
+        """Return hyper at new free coordinates. An entry that would round to a bound stays put."""
         moved = list(free)
         for index, (transform, old) in enumerate(
             zip(self._transforms, self.free(hyper), strict=True)
@@ -107,13 +109,13 @@ class Ranges:
             for end in ("lower_bound", "upper_bound"):
                 stuck |= new == getattr(constraint, end, torch.nan)
             stays = stuck | (free[index] == old)
-            if transform.codomain.event_dim:  # whose entries can only stay together
+            if transform.codomain.event_dim:  # the entries of a simplex, say, only move together
                 stays = stuck.any() | stays.all()
             moved[index] = torch.where(stays, hyper[index].detach(), new)
         return moved
 
     def logged(self, hyper: Tensors) -> dict[str, float]:
-        """The entries of each small tensor that has a constraint, by dotted name."""
+        """Return the entries of each small tensor that has a constraint, by dotted name."""
         values: dict[str, float] = {}
         for name, transform, tensor in zip(self._names, self._transforms, hyper, strict=True):
             if transform is not None and tensor.numel() <= _MOST_LOGGED:
@@ -123,7 +125,7 @@ class Ranges:
 
 
 def parts_holding(name: str) -> list[str]:
-    """`a.b.c`, `a.b`, `a`."""
+    """List a dotted name and its prefixes, longest first: `a.b.c`, `a.b`, `a`."""
     parts = name.split(".")
     return [".".join(parts[:end]) for end in range(len(parts), 0, -1)]
 

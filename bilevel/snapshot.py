@@ -1,4 +1,4 @@
-"""All that a trainer's next step depends on, and its stored form."""
+"""A trainer's saved state: what it holds, its stored format, and older formats."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -20,24 +20,26 @@ VERSION = 2
 
 @dataclass(frozen=True)
 class Record:
-    """What one outer step saw, before it updated hyper."""
+    """The measurements of one outer step, taken before it updated hyper."""
 
     step: int
-    """Counted from 1."""
+    """The step's number, counted from 1."""
     outer_loss: float
-    """At this step's inner solution."""
+    """The outer loss at this step's inner solution."""
     grad_norm: float
-    """Before clipping, and in free units where hyper has constraints."""
+    """The hypergradient's norm before clipping, in free units where hyper has constraints."""
     report: Report
     """How far to trust this step's hypergradient."""
     metrics: dict[str, float]
-    """What the outer loss returned beside its value."""
+    """The metrics that the outer loss returned beside its value."""
     hyper: dict[str, float] = field(default_factory=dict)
-    """By dotted name, each part of hyper that has a constraint and at most 16 entries."""
+    """The values of each part of hyper with a constraint and at most 16 entries, by dotted name."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """Everything that a trainer's next step depends on."""
+
     state: State
     outer_moments: Moments
     data: dict[str, Any]
@@ -46,7 +48,7 @@ class Snapshot:
     history: list[Record]
 
     def to_dict(self, hyper_names: list[str]) -> dict[str, Any]:
-        """Copies of tensors and plain values only, so that `weights_only=True` loads it."""
+        """Copy the snapshot into tensors and plain values, which `weights_only=True` can load."""
         tensors = {
             "params": self.state.params,
             "hyper": dict(zip(hyper_names, self.state.hyper, strict=True)),
@@ -81,11 +83,13 @@ class Snapshot:
                 _fit("params", [saved["params"]], [like.params])[0],
                 [tensor.requires_grad_() for tensor in hyper],
                 Buffers(*(_fit("buffers", values, own) for values, own in groups)),
-                _beside(like.params, saved["inner_moments"]),
-                _beside(like.params, saved["solver_memory"]),
+                _converted(like.params, saved["inner_moments"]),
+                _converted(like.params, saved["solver_memory"]),
             )
             saved_dtype = Layout(list(saved["hyper"].values())).dtype
-            outer_moments = _beside(Layout(hyper).join(hyper), saved["outer_moments"], saved_dtype)
+            outer_moments = _converted(
+                Layout(hyper).join(hyper), saved["outer_moments"], saved_dtype
+            )
             history = [_restore(record) for record in saved["history"]]
             warned = set(saved["warned"])
             return cls(state, outer_moments, saved["data"], saved["random"], warned, history)
@@ -94,7 +98,7 @@ class Snapshot:
 
 
 def _from_version_1(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """Version 2 gave solvers a stream of batches, and `auto` other rules for choosing."""
+    """Add the solver's own stream of batches, and keep `auto` on its first rules for choosing."""
     data = {**saved["data"], "solver": {"position": 0, "shuffle": [], "own": None}}
     memory = dict(saved["solver_memory"])
     if any(record["report"]["message"].startswith("auto chose") for record in saved["history"]):
@@ -111,6 +115,7 @@ def _require_same(what: str, found: object, wanted: object) -> None:
 
 
 def _fit(what: str, values: Iterable[Tensor], like: Iterable[Tensor]) -> list[Tensor]:
+    """Check the shapes of saved tensors, and copy them to the devices and dtypes of `like`."""
     values, like = list(values), list(like)
     _require_same(f"the shapes of {what}", *(list(map(_shape, g)) for g in (values, like)))
     return [value.to(own).clone() for value, own in zip(values, like, strict=True)]
@@ -120,17 +125,20 @@ def _shape(tensor: Tensor) -> tuple[object, ...]:
     return tuple(map(_shape, tensor.unbind()) if tensor.is_nested else tensor.shape)
 
 
-def _beside(
+def _converted(
     vector: Tensor, tensors: Mapping[str, Tensor], only: torch.dtype | None = None
 ) -> dict[str, Tensor]:
-    """Counters keep their dtype, and those with no dimensions their device too."""
+    """Copy tensors to the device and dtype of `vector`. With `only`, other dtypes are kept.
 
-    def beside(tensor: Tensor) -> Tensor:
+    Integers and scalars are counters, which keep their dtype. Scalars keep their device too.
+    """
+
+    def convert(tensor: Tensor) -> Tensor:
         follows = carries_gradient(tensor) and only in (None, tensor.dtype)
         dtype = vector.dtype if follows else tensor.dtype
         return tensor.to(vector.device if tensor.ndim else tensor.device, dtype, copy=True)
 
-    return {name: beside(tensor) for name, tensor in tensors.items()}
+    return {name: convert(tensor) for name, tensor in tensors.items()}
 
 
 def _store(record: Record) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel
-from bilevel.line_search import Effort, Reruns, Search
+from bilevel.line_search import Reruns, RunBudget, StepSearch
 from tests.problems import randn, vector
 
 
@@ -33,11 +33,11 @@ def problem(**changes):
     return replace(made, constraints=ranges, **changes)
 
 
-def search(loss, gradient, effort, moments=None):
+def search(loss, gradient, budget, moments=None):
     """From zero, at rates of 1. Return the moves that were tried, the best, and the moments."""
     tried = []
-    made = Search(lambda by: tried.append(by.tolist()) or loss(by), vector(1, 1), moments or {})
-    move, moments = made.run(loss(vector(0, 0)), gradient, effort)
+    made = StepSearch(lambda by: tried.append(by.tolist()) or loss(by), vector(1, 1), moments or {})
+    move, moments = made.run(loss(vector(0, 0)), gradient, budget)
     return tried, move.tolist(), moments
 
 
@@ -50,24 +50,24 @@ def search(loss, gradient, effort, moments=None):
         (lambda by: by[0], [1, 0.4, 0.16], 0),
     ],
 )
-def test_retreats_until_the_loss_falls(loss, lengths, best):
-    tried, move, _ = search(loss, vector(-5, 0), Effort(3))
+def test_backtracks_until_the_loss_falls(loss, lengths, best):
+    tried, move, _ = search(loss, vector(-5, 0), RunBudget(3))
     assert [by[0] for by in tried] == pytest.approx(lengths)
     assert move == pytest.approx([best, 0])
 
 
 def test_only_an_entry_that_overshot_slows_down():
-    *_, moments = search(lambda by: -by.sum(), vector(-1, -1), Effort(1))
-    _, move, _ = search(lambda by: by[0] - by[1], vector(1, -1), Effort(1), moments)
+    *_, moments = search(lambda by: -by.sum(), vector(-1, -1), RunBudget(1))
+    _, move, _ = search(lambda by: by[0] - by[1], vector(1, -1), RunBudget(1), moments)
     assert move == pytest.approx([-0.5, 1])
 
 
-def test_probes_find_what_a_rough_gradient_hides():
+def test_steps_along_the_axes_find_what_a_rough_gradient_hides():
     def loss(by):
         return (by - vector(-2, 1)).square().sum()
 
-    assert search(loss, vector(-1, 0.5), Effort(2))[1] == [0, 0]
-    tried, move, _ = search(loss, vector(-1, 0.5), Effort(2, probes_if_stuck=6))
+    assert search(loss, vector(-1, 0.5), RunBudget(2))[1] == [0, 0]
+    tried, move, _ = search(loss, vector(-1, 0.5), RunBudget(2, along_axes_if_stuck=6))
     assert (move, len(tried)) == ([-2, 1], 8)
 
 

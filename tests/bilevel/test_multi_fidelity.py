@@ -75,8 +75,8 @@ def test_records_the_whole_run_before_the_move_and_goes_further_than_one_gradien
     assert record.hyper == {"lr": 1e-4, "power": 1}
     assert record.outer_loss == pytest.approx(untuned, rel=1e-12)
     assert error(result.params, None, made.outer_data[0]).item() == pytest.approx(untuned)
-    unscouted = bilevel.optimize(made, "auto", 1, WHOLE_RUNS)
-    assert plain_loss(made, result.hyper) < plain_loss(made, unscouted.hyper) / 100
+    ordinary = bilevel.optimize(made, "auto", 1, WHOLE_RUNS)
+    assert plain_loss(made, result.hyper) < plain_loss(made, ordinary.hyper) / 100
 
 
 def test_resumes_exactly_and_holds_a_part_at_a_rate_of_zero():
@@ -115,6 +115,6 @@ def test_where_short_runs_mislead_the_step_is_an_ordinary_one(outer):
 
 
 @pytest.mark.parametrize(("steps", "optimizer"), [(99, None), (STEPS, "adam")])
-def test_other_runs_are_not_scouted(steps, optimizer):
+def test_other_runs_are_not_shortened(steps, optimizer):
     result = bilevel.optimize(problem(inner_steps=steps), "auto", 1, optimizer)
     assert result.history[0].report.inner_steps == steps
