@@ -12,8 +12,6 @@ import sysconfig
 import venv
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 PACKAGES = ("bilevel", "rl_tasks", "solvers")
 EXTRAS = ("gymnasium", "numba", "mujoco", "optuna", "ray", "tensorboard", "sklearn", "mlxtend")
@@ -45,8 +43,8 @@ def lend(folder, wanted):
             (folder / path.name).symlink_to(path)
 
 
-@pytest.mark.parametrize("package", [from_wheel, from_git])
-def test_an_installed_copy_works(package, tmp_path):
+def install(package, tmp_path):
+    """Install a copy of the checkout into a new environment, and return the environment."""
     source, home, borrowed = (tmp_path / name for name in ("source", "environment", "borrowed"))
     for name in PACKAGES:
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -57,18 +55,33 @@ def test_an_installed_copy_works(package, tmp_path):
     lend(borrowed, lambda name: name not in (*EXTRAS, *PACKAGES))
     (site / "borrowed.pth").write_text(str(borrowed))
 
-    offline = ("--no-index", "--no-deps", "--no-build-isolation")
+    offline = ("--no-index", "--no-deps", "--no-build-isolation", "--no-compile")
     run(python, "-m", "pip", "install", *offline, package(source), cwd=tmp_path)
+    for name in PACKAGES:
+        assert files(site / name) == files(source / name) >= {Path("py.typed")}
     shutil.rmtree(source)
-    assert all((site / name / "py.typed").exists() for name in PACKAGES)
+    return home
 
+
+def files(folder):
+    paths = (path for path in folder.rglob("*") if "__pycache__" not in path.parts)
+    return {path.relative_to(folder) for path in paths if path.is_file()}
+
+
+def test_an_install_from_git_has_every_file_and_both_commands(tmp_path):
+    home = install(from_git, tmp_path)
+    for command in ("bilevel", "barfi"):
+        assert "tune" in run(home / "bin" / command, "--help", cwd=tmp_path)
+
+
+def test_an_installed_wheel_works(tmp_path):
+    home = install(from_wheel, tmp_path)
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    run(python, "-c", example, cwd=tmp_path)
+    run(home / "bin/python", "-c", example, cwd=tmp_path)
     train = (home / "bin/barfi", "train", "cartpole-misaligned", "--episodes=3", "--out=trained")
     assert re.fullmatch(r"Error: .*pip install.*\[rl\].*\n", run(*train, cwd=tmp_path, status=1))
-    if package is from_wheel:
-        run(home / "bin/bilevel", "run", ROOT / "configs/ridge.toml", "--set=steps=2", cwd=tmp_path)
+    run(home / "bin/bilevel", "run", ROOT / "configs/ridge.toml", "--set=steps=2", cwd=tmp_path)
 
-    lend(borrowed, lambda name: name in ("gymnasium", "numba"))
+    lend(tmp_path / "borrowed", lambda name: name in ("gymnasium", "numba"))
     run(*train, "--set=preset=paper", cwd=tmp_path)
     assert len((tmp_path / "trained/metrics.csv").read_text().splitlines()) == 1 + 3

@@ -10,32 +10,32 @@ from torch import nn
 from torch.distributions import constraints
 
 import bilevel
-from recipe_study.tasks import Task, loss
+from recipe_study.tasks import TuningTask, loss
 
 
-class Setting(NamedTuple):
+class SettingRange(NamedTuple):
     default: float
     low: float
     high: float
 
 
 SETTINGS = {
-    **{f"lr{part}": Setting(1e-3, 1e-4, 1e-1) for part in range(4)},
-    "weight_decay": Setting(1e-2, 1e-4, 1.0),
-    "1-beta1": Setting(0.1, 0.02, 0.5),
-    "1-beta2": Setting(1e-3, 1e-4, 0.1),
-    "eps": Setting(1e-8, 1e-10, 1e-4),
-    "clip": Setting(1.0, 0.1, 10.0),
-    "warm_up": Setting(0.05, 0.01, 0.5),
-    "decay_power": Setting(1.0, 0.25, 4.0),
-    "smoothing": Setting(0.01, 1e-4, 0.2),
+    **{f"lr{part}": SettingRange(1e-3, 1e-4, 1e-1) for part in range(4)},
+    "weight_decay": SettingRange(1e-2, 1e-4, 1.0),
+    "1-beta1": SettingRange(0.1, 0.02, 0.5),
+    "1-beta2": SettingRange(1e-3, 1e-4, 0.1),
+    "eps": SettingRange(1e-8, 1e-10, 1e-4),
+    "clip": SettingRange(1.0, 0.1, 10.0),
+    "warm_up": SettingRange(0.05, 0.01, 0.5),
+    "decay_power": SettingRange(1.0, 0.25, 4.0),
+    "smoothing": SettingRange(0.01, 1e-4, 0.2),
 }
 """Both methods start from these defaults and keep to these ranges."""
 DEFAULTS = {name: setting.default for name, setting in SETTINGS.items()}
 
 
 def settings_at(hyper: Mapping[str, Any], step: int, steps: int) -> dict[str, Any]:
-    """AdamW with a linear warm-up, a polynomial decay and clipping."""
+    """Return AdamW's settings under a linear warm-up, a polynomial decay and clipping."""
     rise = min((step + 1) / (hyper["warm_up"] * steps), 1.0)
     factor = rise * (1 - step / steps) ** hyper["decay_power"]
     return {
@@ -48,12 +48,12 @@ def settings_at(hyper: Mapping[str, Any], step: int, steps: int) -> dict[str, An
 
 
 def train(
-    task: Task,
+    task: TuningTask,
     hyper: Mapping[str, float],
     after_step: Callable[[nn.Module, int], None] = lambda model, step: None,
     stride: int = 1,
 ) -> nn.Module:
-    """With nothing but PyTorch. A stride shortens the run as the library's scouting does."""
+    """Train in plain PyTorch. A stride shortens the run as the multi-fidelity search does."""
     model = copy.deepcopy(task.model)
     optimizer = _optimizer(model)
     for step, batch in enumerate(task.batches[: task.steps // stride]):
@@ -69,13 +69,13 @@ def train(
     return model
 
 
-def validation_loss(task: Task, model: nn.Module) -> float:
+def validation_loss(task: TuningTask, model: nn.Module) -> float:
     with torch.no_grad():
         value = loss(model, task.validation).item()
     return value if math.isfinite(value) else math.inf
 
 
-def as_problem(task: Task) -> bilevel.Problem:
+def as_problem(task: TuningTask) -> bilevel.Problem:
     steps = task.steps
     return bilevel.Problem(
         inner=lambda model, hyper, batch: loss(model, batch, hyper["smoothing"]),

@@ -1,4 +1,4 @@
-"""The table and the picture of the contests."""
+"""The table and the plot that compare the tuners."""
 
 import statistics
 from pathlib import Path
@@ -6,10 +6,10 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from recipe_study.contest import Point, Result, points
+from recipe_study.timing import Point, Result, points
 
-Contest = dict[str, Result]
-"""By tuner, on one task and seed."""
+Comparison = dict[str, Result]
+"""Each tuner's result on one task and seed."""
 
 _ROWS = (
     ("Untuned", "optuna", 0.0),
@@ -23,11 +23,11 @@ _ROWS = (
 _LINES = {"optuna": ("Optuna, 60 trials", "#d55e00"), "scouting": ("bilevel", "#0072b2")}
 
 
-def rows(contests: list[Contest]) -> list[dict[str, str]]:
-    targets = [_at(contest, "optuna", 1.0).validation for contest in contests]
+def rows(comparisons: list[Comparison]) -> list[dict[str, str]]:
+    targets = [_at(comparison, "optuna", 1.0).validation for comparison in comparisons]
     made = []
     for label, tuner, share in _ROWS:
-        found = [_at(contest, tuner, share) for contest in contests]
+        found = [_at(comparison, tuner, share) for comparison in comparisons]
         met = sum(point.validation <= low for point, low in zip(found, targets, strict=True))
         row = {
             "Tuner": label,
@@ -36,22 +36,26 @@ def rows(contests: list[Contest]) -> list[dict[str, str]]:
             "Reached": f"{met} of {len(found)}",
         }
         if share == 1:
-            row["CPU, s"] = "; ".join(f"{contest[tuner]['seconds']:.0f}" for contest in contests)
-            row["First reached at"] = "; ".join(_first(contest, tuner) for contest in contests)
+            row["CPU, s"] = "; ".join(
+                f"{comparison[tuner]['seconds']:.0f}" for comparison in comparisons
+            )
+            row["First reached at"] = "; ".join(
+                _first(comparison, tuner) for comparison in comparisons
+            )
         made.append(row)
     return made
 
 
-def draw(found: dict[str, dict[int, Contest]], path: Path) -> None:
+def draw(found: dict[str, dict[int, Comparison]], path: Path) -> None:
     columns = max(map(len, found.values()))
     figure = Figure((3.2 * columns, 2.6 * len(found)), layout="constrained")
     grid = figure.subplots(len(found), columns, sharex=True, sharey="row", squeeze=False)
     for row, (name, by_seed) in zip(grid, found.items(), strict=True):
         row[0].set_ylabel("validation loss")
-        for axes, (seed, contest) in zip(row, by_seed.items(), strict=True):
+        for axes, (seed, comparison) in zip(row, by_seed.items(), strict=True):
             for tuner, (label, color) in _LINES.items():
-                seen = points(contest[tuner])
-                shares = [point.seconds / contest["optuna"]["seconds"] for point in seen]
+                seen = points(comparison[tuner])
+                shares = [point.seconds / comparison["optuna"]["seconds"] for point in seen]
                 losses = [point.validation for point in seen]
                 axes.step([*shares, 1], [*losses, losses[-1]], where="post", c=color, label=label)
             axes.axvline(1 / 3, c="gray", ls=":", lw=1, label="a third")
@@ -63,16 +67,16 @@ def draw(found: dict[str, dict[int, Contest]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _at(contest: Contest, tuner: str, share: float) -> Point:
-    limit = share * contest["optuna"]["seconds"]
-    return [point for point in points(contest[tuner]) if point.seconds <= limit][-1]
+def _at(comparison: Comparison, tuner: str, share: float) -> Point:
+    limit = share * comparison["optuna"]["seconds"]
+    return [point for point in points(comparison[tuner]) if point.seconds <= limit][-1]
 
 
-def _first(contest: Contest, tuner: str) -> str:
-    """The share of Optuna's time after which the tuner had Optuna's last loss."""
-    target = _at(contest, "optuna", 1.0).validation
-    times = [point.seconds for point in points(contest[tuner]) if point.validation <= target]
-    return f"{times[0] / contest['optuna']['seconds']:.0%}" if times else "never"
+def _first(comparison: Comparison, tuner: str) -> str:
+    """Format the share of Optuna's time that the tuner took to reach Optuna's final loss."""
+    target = _at(comparison, "optuna", 1.0).validation
+    times = [point.seconds for point in points(comparison[tuner]) if point.validation <= target]
+    return f"{times[0] / comparison['optuna']['seconds']:.0%}" if times else "never"
 
 
 def _each(values: list[float]) -> str:

@@ -1,1 +1,1 @@
-"""The `bilevel` command, and the options and verbs that `barfi` shares."""
+"""The `bilevel` command, and the options and subcommands that `barfi` shares."""

@@ -1,6 +1,6 @@
 """The options that `bilevel` and `barfi` share, each declared once.
 
-A verb takes them in groups: `verb` turns every field of a group into an option of the command.
+Options come in groups, as dataclasses. `verb` turns each field of a group into an option.
 """
 
 import functools
@@ -33,7 +33,7 @@ class FolderOptions:
     )
     changes: Changes = None
     workers: Annotated[
-        int | None, typer.Option(help="Runs at once. By default one for each core.")
+        int | None, typer.Option(help="How many run at once. By default one for each core.")
     ] = None
 
     @property
@@ -44,7 +44,7 @@ class FolderOptions:
 
 @dataclass(frozen=True)
 class RunOptions(FolderOptions):
-    seed: Annotated[int | None, typer.Option(help="The seed.")] = None
+    seed: Annotated[int | None, typer.Option(help="The random seed of the run.")] = None
     seeds: Seeds = None
 
     @property
@@ -54,7 +54,7 @@ class RunOptions(FolderOptions):
 
 @dataclass(frozen=True)
 class TuneOptions(FolderOptions):
-    trials: Annotated[int | None, typer.Option(help="Trials in the whole study.")] = None
+    trials: Annotated[int | None, typer.Option(help="The number of trials in the study.")] = None
 
     @property
     def flags(self) -> dict[str, Any]:
@@ -62,7 +62,7 @@ class TuneOptions(FolderOptions):
 
 
 def verb(app: typer.Typer) -> Callable[[Callable[..., None]], None]:
-    """As `app.command()`, where a parameter that is a dataclass stands for all its fields."""
+    """Register a subcommand as `app.command()` does, with an option for each dataclass field."""
 
     def add(function: Callable[..., None]) -> None:
         own = inspect.signature(function).parameters
@@ -86,6 +86,7 @@ def verb(app: typer.Typer) -> Callable[[Callable[..., None]], None]:
 
 
 def parse_seeds(text: str) -> list[int]:
+    """Read a list of seeds and ranges, such as `0-9` or `1,4,7`."""
     spans = [re.fullmatch(r"\s*(\d{1,10})(?:-(\d{1,10}))?\s*", part) for part in text.split(",")]
     ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
     if len(ranges) < len(spans) or not all(ranges) or sum(map(len, ranges)) > MOST_SEEDS:

@@ -1,4 +1,4 @@
-"""The verbs that `bilevel` and `barfi` share.
+"""The subcommands that `bilevel` and `barfi` share, and the loading of their configs.
 
 Whatever loads PyTorch is imported inside a function, so that `--help` answers at once.
 """
@@ -29,12 +29,12 @@ def new_app(purpose: str) -> typer.Typer:
 
 
 def load(
-    kind: type[Job],
+    job_type: type[Job],
     source: Path | dict[str, Any],
     assignments: Sequence[str] | None,
     flags: dict[str, Any],
 ) -> Any:
-    """The config, changed by the flags that were given, and then by each `--set`."""
+    """Load the config, and change it by the flags that were given and then by each `--set`."""
     from bilevel.config.reading import read_value
 
     changes = {key: value for key, value in flags.items() if value is not None}
@@ -50,40 +50,41 @@ def load(
             changes[key] = read_value(text)
         except ConfigError as error:
             raise ConfigError(f"--set {key}: {error}") from None
-    return kind.config_type.load(source, changes, run_code=True)
+    return job_type.config_type.load(source, changes, run_code=True)
 
 
 def locate(source: Path, out: Path | None, suffix: str = "") -> tuple[Path, Path]:
-    """The config file and the output folder. A run's folder stands for both."""
+    """Return the config file and the output folder. A run's folder as `source` gives both."""
     if source.is_dir():
         return source / "config.toml", out or source
     name = f"{source.resolve().parent.name}-best" if source.stem == "best" else source.stem
     return source, out or Path("runs", name + suffix)
 
 
-def execute(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
-    from bilevel.runs.seeds import run_seeds
-    from bilevel.runs.single import run_single
+def execute(job_type: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
+    """Run the config's seed or seeds, and print the score."""
+    from bilevel.runs.runner import run_seeds, run_single
     from bilevel.storage.metrics import TOO_SHORT
 
-    summary = (run_seeds if config.seeds else run_single)(kind, config, folder, resume)
+    summary = (run_seeds if config.seeds else run_single)(job_type, config, folder, resume)
     if summary:
         error = summary.get("standard_error")
         spread = "" if error is None else f" ± {error:.2g} across {len(summary['scores'])} seeds"
         if summary["score"] is None:
             print(TOO_SHORT)
         else:
-            print(f"{kind.metric} over the last tenth: {summary['score']:.6g}{spread}")
+            print(f"{job_type.metric} over the last tenth: {summary['score']:.6g}{spread}")
         if "report" in summary:
             print(summary["report"])
         print(f"Wrote {folder}")
 
 
-def search(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
+def search(job_type: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
+    """Run the config's study, and print the best trial."""
     require("optuna", extra="tune")
     from bilevel.tuning.study import tune
 
-    summary = tune(kind, config, folder, resume)
+    summary = tune(job_type, config, folder, resume)
     print(f"Best {summary['metric']}: {summary['score']:.6g}, in trial {summary['best_trial']}")
     for key, value in summary["best"].items():
         print(f"  {key} = {value}")

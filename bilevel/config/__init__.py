@@ -1,4 +1,4 @@
-"""Config files: reading them as people save them, and validating what they say."""
+"""Config files: reading TOML, YAML and JSON, and validating the settings."""
 
 from bilevel.config.schema import Config, load_config
 from solvers.settings import nearest as nearest  # for rl_tasks, which does not import solvers

@@ -1,4 +1,4 @@
-"""The function that a config names as `file.py:function` or `package.module:function`."""
+"""Find and call the function that a config names as `file.py:function` or `module:function`."""
 
 import functools
 import importlib
@@ -20,8 +20,8 @@ from solvers.errors import ConfigError
 from solvers.settings import nearest
 
 
-def anchor(reference: str, folder: Path) -> str:
-    """Make a file's path absolute: beside the config, or else in the working directory."""
+def with_absolute_path(reference: str, folder: Path) -> str:
+    """Look for the reference's file in `folder`, and then in the working directory."""
     source, _, name = reference.rpartition(":")
     if not source.endswith(".py"):
         return reference
@@ -45,7 +45,7 @@ def find_function(reference: str) -> Callable[..., Any]:
 
 
 def call(reference: str, arguments: Mapping[str, Any], seed: int) -> Any:
-    """Seed the global generators and call the function, with `seed` too if it asks for that."""
+    """Seed the global generators and call the function, passing `seed` if it takes one."""
     function = find_function(reference)
     random.seed(seed)
     np.random.seed(seed)
@@ -79,7 +79,7 @@ def _import_file(path: Path) -> ModuleType:
         raise ConfigError(f"there is no file {path}. Paths start from the config's folder.")
     name = path.stem
     with _importable(path.parent):
-        # Under its own name where that is free, so that its neighbours can import it too.
+        # Keep the file's own name if it is free, so that files beside it can import the module.
         while name in sys.modules or name in sys.stdlib_module_names:
             name += "_"
         spec = importlib.util.spec_from_file_location(name, path)
@@ -104,7 +104,7 @@ def _import_module(name: str) -> ModuleType:
 
 @contextmanager
 def _importable(folder: Path) -> Iterator[None]:
-    """Search a folder first, as for a script, and afterwards last, where it can shadow nothing."""
+    """Put a folder first on `sys.path` for an import, and then last, where it shadows nothing."""
     sys.path.insert(0, str(folder))
     try:
         yield

@@ -1,4 +1,4 @@
-"""What the configs of both commands share: seeds, how to execute, and what to search."""
+"""The config keys that `bilevel` and `barfi` share: seeds, `[run]` and `[tune]`."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -8,11 +8,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveInt, field_validator
 
-from bilevel.config.code import anchor, find_function
-from bilevel.config.overrides import override
+from bilevel.config.code import find_function, with_absolute_path
 from bilevel.config.reading import plain, read_file
 from bilevel.config.search import Search
-from bilevel.config.tables import Table, assign, flatten
+from bilevel.config.tables import Table, assign, flatten, override
 from solvers.errors import ConfigError
 from solvers.settings import Settings
 
@@ -21,16 +20,16 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 class Execution(Settings):
-    """The `[run]` table. Nothing in it changes a result."""
+    """The `[run]` table, which says how to execute a run. None of its keys changes a result."""
 
     engine: Literal["local", "ray"] = "local"
-    """What runs seeds and trials: processes on this machine, or Ray."""
+    """Where seeds and trials run: in processes on this machine, or on Ray."""
     workers: PositiveInt | None = None
-    """How many run at once. One for each core when left out."""
+    """How many seeds or trials run at once. The default is one for each core."""
     checkpoint_seconds: NonNegativeFloat = 30.0
-    """Time between checkpoints. With 0, every step is saved."""
+    """The seconds between checkpoints. With 0, every step is saved."""
     tensorboard: bool = False
-    """Write the metrics as TensorBoard events too. Needs the `tensorboard` extra."""
+    """Whether to write the metrics as TensorBoard events too. It needs the `tensorboard` extra."""
 
 
 class Experiment(Settings):
@@ -42,17 +41,17 @@ class Experiment(Settings):
     version: Literal[1] = 1
     """The version of the config format."""
     seed: Seed = 0
-    """Seeds the run, or the search of `tune`."""
+    """The seed of the run. Under `tune`, it also seeds Optuna's sampler."""
     seeds: Annotated[tuple[Seed, ...], Field(min_length=1)] | None = None
-    """Run each of these instead of `seed`. `tune` averages every trial over them."""
+    """Several seeds to run in place of `seed`. `tune` averages every trial over them."""
     threads: PositiveInt | None = None
-    """CPU threads of a run. Left out: PyTorch's choice for one run, 1 for seeds and trials."""
+    """The CPU threads of each run. The default is PyTorch's, or 1 with `seeds` or `tune`."""
     arguments: dict[str, Any] = Field(default_factory=dict)
     """Keyword arguments for the function that the config names."""
     run: Execution = Execution()
-    """How to execute. Nothing in it changes a result."""
+    """A table that says how to execute the run. None of its keys changes a result."""
     tune: Search | None = None
-    """What the `tune` verb searches, and for how long."""
+    """A table that says what the `tune` command searches, and for how many trials."""
 
     @field_validator("seeds")
     @classmethod
@@ -85,7 +84,7 @@ class Experiment(Settings):
             code = changes.get(cls.code_key, table.get(cls.code_key))
             if isinstance(code, str) and ":" in code:
                 from_file = path is not None and cls.code_key not in changes
-                code = anchor(code, path.parent if path and from_file else Path.cwd())
+                code = with_absolute_path(code, path.parent if path and from_file else Path.cwd())
                 changes = {**changes, cls.code_key: code}
                 if run_code:
                     with _located(f"{cls.code_key}: "):
@@ -94,31 +93,32 @@ class Experiment(Settings):
             return config.resolved() if run_code else config
 
     def resolved(self) -> Self:
-        """With the settings filled in that are known only once the named code has run."""
+        """Fill in the settings that are known only after the named function has run."""
         return self
 
     @classmethod
     def _with_defaults(cls, table: Table) -> Table:
-        """Spell out the default solver and optimiser, so that one of their settings can change."""
+        """Write out the default solver and optimiser, so that `--set` can change their keys."""
         defaults = {key: field.default for key, field in cls.model_fields.items()}
         names = {key: getattr(default, "name", None) for key, default in defaults.items()}
         return {key: defaults[key].model_dump() for key in names if names[key]} | table
 
     def table(self) -> Table:
-        """Every setting as plain data, from which `load` makes an equal config."""
+        """Return every setting as plain data, from which `load` makes an equal config."""
         table = self.model_dump(exclude_none=True)
         given = flatten(self.model_dump(exclude_unset=True, exclude={"arguments"}))
         for key, value in given.items():
-            # A None that was asked for stays, where a default or a preset could take its place.
+            # Keep an explicit None if a default or a preset would otherwise replace it.
             if value is None and ("." in key or type(self).model_fields[key].default is not None):
                 table = assign(table, key, None)
         return table
 
     def identity(self) -> Table:
-        """The settings that decide the results, by dotted key. The code may have moved."""
+        """Return the settings that decide the results, by dotted key, without the code's folder."""
         settings = flatten(self.model_dump(exclude_none=True))
         settings[self.code_key] = Path(str(settings.get(self.code_key))).name
-        # A shared study is named after these, and must not be renamed by a later release's keys.
+        # A shared study's name is a hash of the identity. Keys that later releases added are left
+        # out at their defaults, so that the name stays the same.
         later = {"curvature": "hessian", "whole_data": False, "whole_series": False}
         later = {f"solver.{key}": value for key, value in later.items()}
         settings = {k: v for k, v in settings.items() if k not in later or later[k] != v}
@@ -128,6 +128,7 @@ class Experiment(Settings):
 
 @contextmanager
 def _located(prefix: str) -> Iterator[None]:
+    """Start each line of a `ConfigError` with the file or key that it is about."""
     try:
         yield
     except ConfigError as error:

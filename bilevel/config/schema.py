@@ -1,5 +1,6 @@
 """The config of the `bilevel` command, and `load_config`."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -16,7 +17,6 @@ from pydantic import (
 )
 
 from bilevel.config.experiment import Experiment, Source
-from bilevel.config.hyper import by_part
 from bilevel.config.tables import Table, flatten
 from solvers.base import Solver
 from solvers.inner.optimizers import (
@@ -29,9 +29,31 @@ from solvers.registry import resolve_solver
 
 ChosenSolver = Annotated[SerializeAsAny[Solver], BeforeValidator(resolve_solver)]
 ChosenOptimizer = Annotated[SerializeAsAny[Optimizer], BeforeValidator(resolve_optimizer)]
-OuterOptimizer = Annotated[
+ChosenOuterOptimizer = Annotated[
     SerializeAsAny[Optimizer | LineSearch], BeforeValidator(resolve_outer_optimizer)
 ]
+
+
+def _hyper_values(given: Any) -> Any:
+    """Read `hyper` as a number or nested lists of numbers, or a table of them by dotted name."""
+    if isinstance(given, Mapping):
+        return {name: _numbers(value, f"{name}: ") for name, value in flatten(given).items()}
+    return _numbers(given, "")
+
+
+def _numbers(value: Any, where: str) -> Any:
+    if isinstance(value, list | tuple):
+        return [_numbers(entry, where) for entry in value]
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{where}give a finite number or a list of them, not {value!r}.")
+    return number
+
+
+HyperValues = Annotated[dict[str, Any] | list[Any] | float, BeforeValidator(_hyper_values)]
 
 
 class Config(Experiment):
@@ -42,31 +64,31 @@ class Config(Experiment):
     problem: str | None = None
     """The function that returns the `Problem`: `file.py:function` or `package.module:function`."""
     steps: PositiveInt = 100
-    """Outer steps."""
+    """The number of outer steps."""
     device: str | None = None
-    """Moves `params`, `hyper` and each batch to this PyTorch device, but not tensors that a loss
-    closes over. GPUs are untested."""
+    """The PyTorch device to move `params`, `hyper` and each batch to. Tensors that a loss closes
+    over are not moved. GPUs are untested."""
     solver: ChosenSolver = resolve_solver("auto")
     """The hypergradient solver: a name, or a table with `name`."""
-    optimizer: OuterOptimizer = resolve_optimizer({"name": "adam", "lr": 0.05})
+    optimizer: ChosenOuterOptimizer = resolve_optimizer({"name": "adam", "lr": 0.05})
     """The outer optimiser: a name, or a table with `name`."""
     inner_optimizer: ChosenOptimizer | None = None
-    """Replaces the problem's own."""
+    """The inner optimiser, in place of the problem's: a name, or a table with `name`."""
     inner_steps: NonNegativeInt | None = None
-    """Replaces the problem's own."""
-    hyper: Annotated[dict[str, Any] | list[Any] | float, BeforeValidator(by_part)] | None = None
-    """Starting values in natural units, in place of the problem's own: a number or a list for each
-    dotted name, or for all of a `hyper` that is one tensor."""
+    """The number of inner steps in each outer step, in place of the problem's."""
+    hyper: HyperValues | None = None
+    """Starting values for `hyper` in natural units, in place of the problem's. Give a number or a
+    list for each dotted name. If `hyper` is one tensor, give the number or list directly."""
     group_lr: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     """Outer learning rates for parts of `hyper`, by dotted prefix."""
     warm_start: bool | Literal["auto"] = "auto"
-    """Start each inner solve where the last one ended. `auto` does, except under `line_search`
-    and for a recipe with a scheduler or `settings`."""
+    """Whether each inner solve starts where the last one ended. `auto` means true, except under
+    `line_search` and for a recipe with a scheduler or `settings`."""
     clip_grad_norm: PositiveFloat | None = None
-    """Scale a longer hypergradient down to this norm."""
+    """A longer hypergradient is scaled down to this norm."""
 
     def identity(self) -> Table:
-        # Runs and studies from before `auto` were stored with true, which it means for them.
+        # Runs and studies older than "auto" stored true, and must still match the default.
         return super().identity() | {"warm_start": bool(self.warm_start)}
 
     @field_validator("group_lr", mode="before")

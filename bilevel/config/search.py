@@ -21,7 +21,7 @@ class Range(Settings):
     high: int | float
     """The largest value."""
     log: bool = False
-    """BatchLoss evenly on a logarithmic scale."""
+    """Whether to sample evenly on a logarithmic scale."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -33,22 +33,22 @@ class Range(Settings):
 
 
 class Search(Settings):
-    """The `[tune]` table."""
+    """The `[tune]` table, which describes an Optuna study."""
 
     trials: PositiveInt = 20
-    """Trials in the whole study, counting those of earlier calls and of other workers."""
+    """The number of trials in the study, including those of earlier calls and other workers."""
     batch: PositiveInt = 4
-    """Trials proposed together, and so the most that can run at once."""
+    """The number of trials that are proposed together. No more than these can run at once."""
     metric: str | None = None
-    """The column of `metrics.csv` to optimise. `outer_loss` or `return` when left out."""
+    """The column of `metrics.csv` to optimise. The default is `outer_loss` or `return`."""
     direction: Direction | None = None
-    """Needed with a `metric` other than the default."""
+    """Whether to minimise or maximise `metric`. It is required unless `metric` is the default."""
     prune: bool = True
-    """Stop a trial that is doing worse than the median of the earlier ones."""
+    """Whether to stop a trial early if it is doing worse than the median of earlier trials."""
     storage: str | None = None
-    """The URL of a database to share the study through. In the run folder when left out."""
+    """The URL of a database that several machines share. The default is a file in the folder."""
     space: Annotated[dict[str, Range | Choices], Field(min_length=1)]
-    """A range or a list of choices for each dotted key."""
+    """The settings to search: a range or a list of choices for each dotted key."""
 
     @field_validator("space", mode="before")
     @classmethod

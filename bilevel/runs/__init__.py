@@ -1,1 +1,1 @@
-"""Running a config's job: alone, over seeds, or across processes."""
+"""Running the job that a config describes: once, for several seeds, or under `torchrun`."""

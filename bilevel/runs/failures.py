@@ -1,4 +1,4 @@
-"""Errors and warnings as one message each, in place of a traceback."""
+"""Turn errors and warnings into short messages for the command line."""
 
 import errno
 import os
@@ -21,7 +21,7 @@ _LIBRARIES = (
 
 
 def describe(error: BaseException) -> str:
-    """As text that a file or a database accepts, whatever bytes the error quotes."""
+    """Describe an error without its traceback, as text that any file or database can store."""
     return _describe(error).encode(errors="backslashreplace").decode().replace("\0", "\\0")
 
 
@@ -49,12 +49,13 @@ def _describe(error: BaseException) -> str:
 
 
 def shortened(cause: str, most: int = 2000) -> str:
-    """For a terminal. The files get the whole of it."""
+    """Cut the middle out of a long message, to show it on a terminal."""
     return cause if len(cause) <= most else f"{cause[: most // 2]} … {cause[-most // 2 :]}"
 
 
 @contextmanager
 def plain_warnings(label: str = "") -> Iterator[None]:
+    """Print warnings without their file and line."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: notify(f"{label}Warning: {message}")
         yield

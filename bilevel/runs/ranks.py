@@ -1,4 +1,4 @@
-"""The processes of one run under `torchrun`. Alone, each function is the identity."""
+"""The processes of one run under `torchrun`. Every function also works in a single process."""
 
 import os
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ def process_group(device: str | None) -> Iterator[None]:
         return
     backend = "gloo"
     if kind := _take_own_accelerator(device):
-        # The CPU's backend carries the checkpoints, and whatever the problem leaves there.
+        # Gloo carries the checkpoints, and any tensors that the problem keeps on the CPU.
         backend = f"cpu:gloo,{kind}:{dist.get_default_backend_for_device(kind)}"
     dist.init_process_group(backend)
     try:
@@ -45,7 +45,7 @@ def process_group(device: str | None) -> Iterator[None]:
 
 
 def _take_own_accelerator(device: str | None) -> str | None:
-    """Make LOCAL_RANK's the current one, so that a plain "cuda" means it. Returns its type."""
+    """Make this rank's accelerator current, so that a plain "cuda" means it. Return its type."""
     named = torch.device(device) if device else None
     if not torch.accelerator.is_available():
         return None
@@ -55,7 +55,7 @@ def _take_own_accelerator(device: str | None) -> str | None:
     index, visible = int(os.environ.get("LOCAL_RANK", 0)), torch.accelerator.device_count()
     if named and named.index is not None:
         index = named.index
-    elif visible == 1 and named:  # a launcher may show each rank only its own
+    elif visible == 1 and named:  # a launcher may show each rank only its own device
         index = 0
     if index < visible:
         torch.accelerator.set_device_index(index)
@@ -69,6 +69,7 @@ def _take_own_accelerator(device: str | None) -> str | None:
 
 
 def from_every_rank(value: Any) -> list[Any]:
+    """Gather a picklable value from every rank, in the order of the ranks."""
     if not _joined():
         return [value]
     values = [None] * dist.get_world_size()

@@ -20,18 +20,18 @@ def save_tensors(path: Path, content: Mapping[str, Any], keep_old_as: Path | Non
         try:
             torch.save({"version": VERSION, **content}, file)
         except RuntimeError as error:
-            # After a failed write, torch reports the short file and not the full disk.
+            # Torch's own error hides the OSError, such as a full disk, that made the write fail.
             raise error.__context__ or error from None
 
 
 def save_checkpoint(folder: Path, content: Mapping[str, Any]) -> None:
-    # A damaged latest checkpoint must not push out the sound one before it.
+    # A damaged latest checkpoint must not replace the intact one before it.
     keep = folder / PREVIOUS if _is_intact(folder / LATEST) else None
     save_tensors(folder / LATEST, content, keep_old_as=keep)
 
 
 def load_checkpoint(folder: Path) -> dict[str, Any] | None:
-    """The newest sound checkpoint, or None if the run has not saved one."""
+    """Load the newest intact checkpoint. Return `None` if the run has not saved any."""
     paths = [folder / name for name in (LATEST, PREVIOUS) if (folder / name).exists()]
     for path in paths:
         content = _read(path)

@@ -1,4 +1,4 @@
-"""Writes that leave either the old file or the whole new one."""
+"""Atomic writes, which leave either the old file or the whole new one."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 @contextmanager
 def replacing(path: Path, keep_old_as: Path | None = None) -> Iterator[BinaryIO]:
+    """Yield a draft file, which replaces `path` only if the block succeeds."""
     draft = path.with_name(f".{path.name}.draft")
     try:
         with draft.open("wb") as file:

@@ -1,4 +1,4 @@
-"""A run's folder: one writer at a time, and never one run over another."""
+"""The lock and the checks that keep one run from overwriting another run's folder."""
 
 import importlib.metadata
 import json
@@ -18,25 +18,25 @@ from solvers.errors import BilevelError
 
 VERSION = 1
 CONFIG, SUMMARY = "config.toml", "summary.json"
-_ORIGIN = "run.json"
+_PROVENANCE = "run.json"
 _RESULTS = ("metrics.csv", "checkpoint*.pt", "result.pt", "study.db", "trials.csv", "best.toml")
 _PACKAGES = ("bilevel", "torch", "torchopt", "numpy", "optuna", "gymnasium", "mujoco", "numba")
 
-Kind = Literal["run", "study"]
+FolderKind = Literal["run", "study"]
 
 
 @contextmanager
-def claim(
-    folder: Path, config: Experiment, resume: bool, kind: Kind = "run"
+def locked_folder(
+    folder: Path, config: Experiment, resume: bool, kind: FolderKind = "run"
 ) -> Iterator[Callable[[], None]]:
-    """Hold the folder for this process, and record the config and the versions in it.
+    """Lock the folder, check that this config may use it, and record the config and versions.
 
-    The operating system holds the lock, so it goes with the process however that ends.
-    What it yields puts the earlier records back.
+    The operating system releases the lock however the process ends. The yielded function restores
+    the folder's earlier config and versions.
     """
     if folder.exists() and not folder.is_dir():
         raise BilevelError(f"{folder} is a file. Give a folder as --out.")
-    if _holds(folder, CONFIG, SUMMARY, *_RESULTS) and not (folder / _ORIGIN).exists():
+    if _holds(folder, CONFIG, SUMMARY, *_RESULTS) and not (folder / _PROVENANCE).exists():
         raise BilevelError(f"{folder} holds files that are not a run's. Choose another --out.")
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -46,7 +46,7 @@ def claim(
             f"Another process is writing to {folder}. Wait for it, or choose another --out."
         ) from None
     with lock:
-        origin = _origin(config, kind)
+        provenance = _provenance(config, kind)
         # A run that failed in its first step has nothing to lose, and is simply started again.
         if _holds(folder, *_RESULTS, "seed-*/metrics.csv"):
             if not resume:
@@ -54,16 +54,16 @@ def claim(
                     f"{folder} already holds a run. Continue it with --resume, "
                     "or choose another --out."
                 )
-            origin["versions"] = _first_versions(folder, origin)
+            provenance["versions"] = _first_versions(folder, provenance)
             _require_same_settings(folder, config, kind)
-        records = (folder / name for name in (_ORIGIN, CONFIG))
+        records = (folder / name for name in (_PROVENANCE, CONFIG))
         earlier = {path: path.read_bytes() for path in records if path.exists()}
 
         def put_back() -> None:
             for path, content in earlier.items():
                 write_text(path, content.decode(errors="replace"))
 
-        write_json(folder / _ORIGIN, origin)
+        write_json(folder / _PROVENANCE, provenance)
         write_text(folder / CONFIG, as_toml(config.table()))
         yield put_back
 
@@ -73,10 +73,11 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 
 
 def _holds(folder: Path, *patterns: str) -> bool:
+    """Whether a file that is not empty matches any of the patterns."""
     return any(path.stat().st_size for pattern in patterns for path in folder.glob(pattern))
 
 
-def _origin(config: Experiment, kind: Kind) -> dict[str, Any]:
+def _provenance(config: Experiment, kind: FolderKind) -> dict[str, Any]:
     versions = {"python": platform.python_version(), "platform": platform.platform(terse=True)}
     for package in _PACKAGES:
         with suppress(importlib.metadata.PackageNotFoundError):
@@ -86,11 +87,11 @@ def _origin(config: Experiment, kind: Kind) -> dict[str, Any]:
 
 
 def _first_versions(folder: Path, now: dict[str, Any]) -> dict[str, str]:
-    """The versions that started the run, once it is clear that this command can continue it."""
+    """Check that this command can continue the run, and return the versions that started it."""
     try:
-        then = json.loads((folder / _ORIGIN).read_bytes())
+        then = json.loads((folder / _PROVENANCE).read_bytes())
     except ValueError as error:
-        raise BilevelError(f"{folder / _ORIGIN} is damaged: {error}.") from None
+        raise BilevelError(f"{folder / _PROVENANCE} is damaged: {error}.") from None
     if then.get("version") != VERSION:
         raise BilevelError(f"{folder} has format version {then.get('version')}. Upgrade bilevel.")
     if then["kind"] != now["kind"]:
@@ -100,10 +101,10 @@ def _first_versions(folder: Path, now: dict[str, Any]) -> dict[str, str]:
     return then["versions"]
 
 
-def _require_same_settings(folder: Path, config: Experiment, kind: Kind) -> None:
+def _require_same_settings(folder: Path, config: Experiment, kind: FolderKind) -> None:
     stored = type(config).load(folder / CONFIG)
     old, new = stored.identity(), config.identity()
-    if kind == "run":  # which may grow longer, and gain seeds
+    if kind == "run":  # a resumed run may be longer, and have more seeds
         length = config.length_key
         if length in old:
             old[length] = max(old[length], new[length])

@@ -17,11 +17,12 @@ Row = dict[str, Any]
 METRICS = "metrics.csv"
 TOO_SHORT = "The run ended before it had a row of metrics, so it has no score. Make it longer."
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-"""With the quotes, so that text which already looks escaped is read back as it was."""
+"""Matches text that a spreadsheet would run as a formula. It also matches such text after quotes,
+so that text which already looks escaped is escaped again, and is read back as it was."""
 
 
 class MetricsFile:
-    """Starts from a checkpoint's rows, so whatever was written after that checkpoint goes."""
+    """Appends rows. It first rewrites the file from a checkpoint's rows, dropping later ones."""
 
     def __init__(self, path: Path, rows: Sequence[Row]) -> None:
         self.path = path
@@ -50,7 +51,7 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
 
 
 def read_csv(path: Path) -> list[Row]:
-    """The complete rows of a file that may still be being written, with numbers as floats."""
+    """Read the complete rows of a file that may still be being written, with numbers as floats."""
     text = path.read_bytes().decode("utf-8-sig", errors="replace")
     limit = csv.field_size_limit()
     csv.field_size_limit(max(limit, len(text)))
@@ -58,7 +59,7 @@ def read_csv(path: Path) -> list[Row]:
         rows = list(csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1], newline="")))
     finally:
         csv.field_size_limit(limit)
-    return [{_as_given(k): _value(cell) for k, cell in row.items() if k and cell} for row in rows]
+    return [{_unescaped(k): _value(cell) for k, cell in row.items() if k and cell} for row in rows]
 
 
 def numeric(row: Row) -> dict[str, float]:
@@ -66,19 +67,19 @@ def numeric(row: Row) -> dict[str, float]:
 
 
 def position(row: Row) -> int:
-    """How far the run had got: its first column, which counts steps or episodes."""
+    """Return the row's first column, which counts the run's steps or episodes."""
     return int(next(iter(row.values())))
 
 
 def last_position(path: Path) -> int:
-    """That of the last complete row in a file that may still be being written."""
+    """Return the `position` of the last complete row in a file that may still be being written."""
     lines = path.read_bytes().rsplit(b"\n", 2)
     first = lines[-2].partition(b",")[0] if len(lines) == 3 else b""
     return int(first) if first.isdigit() else 0
 
 
 def score(rows: Sequence[Row], metric: str) -> float:
-    """The metric's mean over the last tenth of the run, or NaN if those rows lack it."""
+    """Return the metric's mean over the last tenth of the run, or NaN if those rows lack it."""
     end = position(rows[-1])
     values = [numeric(row).get(metric) for row in rows if 10 * position(row) > 9 * end]
     present = [value for value in values if value is not None]
@@ -98,16 +99,16 @@ def _lines(rows: Iterable[Sequence[Any]]) -> str:
 def _line(row: Sequence[Any]) -> str:
     # The writer quotes a carriage return only if its own line ending has one.
     text = io.StringIO()
-    csv.writer(text, lineterminator="\r\n").writerow(map(_inert, row))
+    csv.writer(text, lineterminator="\r\n").writerow(map(_escaped, row))
     return text.getvalue().removesuffix("\r\n") + "\n"
 
 
-def _inert(cell: Any) -> Any:
+def _escaped(cell: Any) -> Any:
     """Keep a spreadsheet from taking text for a formula."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _as_given(cell: str) -> str:
+def _unescaped(cell: str) -> str:
     return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
@@ -115,4 +116,4 @@ def _value(cell: str) -> float | str:
     try:
         return float(cell)
     except ValueError:
-        return _as_given(cell)
+        return _unescaped(cell)

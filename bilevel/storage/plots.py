@@ -1,4 +1,4 @@
-"""Pictures of run folders. Figures are made without pyplot, so no backend is chosen."""
+"""Plots of run folders. Figures are made without pyplot, so no backend is chosen."""
 
 import math
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ Runs = list[list[Row]]
 
 
 def plot_folders(folders: Sequence[Path], out: Path, metrics: Sequence[str] = ()) -> None:
-    """A panel for each metric with a line for each folder, or the trials of a study."""
+    """Draw a panel for each metric with a line for each folder. For studies, draw the trials."""
     figure = Figure(layout="constrained")
     kind = out.suffix.removeprefix(".").lower()
     if kind not in figure.canvas.get_supported_filetypes():
@@ -51,7 +51,7 @@ def _draw_runs(figure: Figure, groups: dict[str, Runs], metrics: Sequence[str]) 
     for metric in metrics:
         require_column(rows, metric)
     index, main, *others = columns_of(rows)
-    if not all(index in row for row in rows):  # budgets of steps beside budgets of episodes
+    if not all(index in row for row in rows):  # some runs count steps, and others episodes
         index = next(name for name in (next(iter(row)) for row in rows) if name != index)
         others = [name for name in others if name != index]
     varying = [name for name in others if len({row[name] for row in rows if name in row}) > 1]
@@ -60,7 +60,9 @@ def _draw_runs(figure: Figure, groups: dict[str, Runs], metrics: Sequence[str]) 
     down = math.ceil(len(metrics) / across)
     figure.set_size_inches(max(4.2 * across, 6.4), max(3 * down, 4))
     for place, metric in enumerate(metrics, start=1):
-        axes = figure.add_subplot(down, across, place, xlabel=_text(index), title=_text(metric))
+        axes = figure.add_subplot(
+            down, across, place, xlabel=_literal(index), title=_literal(metric)
+        )
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         for number, runs in enumerate(groups.values()):
             _draw_mean(axes, runs, index, metric, color=f"C{number}")
@@ -71,11 +73,11 @@ def _draw_runs(figure: Figure, groups: dict[str, Runs], metrics: Sequence[str]) 
         name + (f" (mean and standard error of {len(runs)} seeds)" if len(runs) > 1 else "")
         for name, runs in groups.items()
     ]
-    figure.legend(figure.axes[0].lines, map(_text, labels), loc="outside lower center")
+    figure.legend(figure.axes[0].lines, map(_literal, labels), loc="outside lower center")
 
 
 def _draw_mean(axes: Axes, runs: Runs, index: str, metric: str, color: str) -> None:
-    """The mean over the seeds that got so far, with long runs averaged in bins of the index."""
+    """Draw the mean over the seeds that reached each point. Long runs are averaged in bins."""
     pairs = [[(row[index], row.get(metric, np.nan)) for row in run if index in row] for run in runs]
     width = math.ceil(max((x for run in pairs for x, _ in run), default=1) / _MOST_POINTS)
     sums, counts = np.zeros((2, len(runs) + 1, _MOST_POINTS))
@@ -100,13 +102,13 @@ def _draw_studies(axes: Axes, folders: Sequence[Path]) -> None:
         for state, marker in (("complete", "o"), ("pruned", "x")):
             scored = [row for row in trials if row["state"] == state and "score" in row]
             x, y = ([row[name] for row in scored] for name in ("trial", "score"))
-            label = f"{len(scored)} {state} in {_text(str(folder))}"
+            label = f"{len(scored)} {state} in {_literal(str(folder))}"
             axes.scatter(x, y, marker=marker, color=f"C{number}", label=label)
     axes.set(xlabel="trial", ylabel="score")
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     axes.figure.legend(loc="outside lower center")
 
 
-def _text(text: str) -> str:
+def _literal(text: str) -> str:
     """Keep Matplotlib from reading a name as a formula, or leaving it out of a legend."""
     return " " * text.startswith("_") + text.replace("$", r"\$")

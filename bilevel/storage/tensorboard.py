@@ -1,4 +1,4 @@
-"""The metrics as TensorBoard events."""
+"""Write a run's metrics as TensorBoard events."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -7,8 +7,10 @@ That is why the results depend neither on the workers nor on interruptions.
 import hashlib
 import json
 import socket
+import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,22 +23,24 @@ from bilevel.config.experiment import Experiment
 from bilevel.config.search import Direction, Search
 from bilevel.config.tables import as_toml
 from bilevel.display import progress
-from bilevel.runs.engines import open_engine
+from bilevel.runs.engines import WorkerCrash, open_engine
 from bilevel.runs.failures import shortened
 from bilevel.runs.job import Job
 from bilevel.runs.ranks import require_alone
-from bilevel.runs.workers import Death
 from bilevel.storage.files import write_text
-from bilevel.storage.folder import claim, write_summary
+from bilevel.storage.folder import locked_folder, write_summary
 from bilevel.storage.metrics import write_csv
 from bilevel.storage.plots import TRIALS, plot_folders
-from bilevel.tuning import heartbeat
-from bilevel.tuning.space import Space
-from bilevel.tuning.trial import Goal, Outcome, quiet_optuna, run_trial
+from bilevel.tuning.trial import Goal, SearchSpace, TrialResult, quiet_optuna, run_trial
 from solvers.errors import BilevelError, ConfigError
 
+_HEARTBEAT_SECONDS = 60
+_GRACE_SECONDS = 300
+"""A trial of a shared study counts as lost after this long without a heartbeat."""
+_LOST = "Its worker was lost: the study heard nothing more from it."
 
-def tune(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> dict[str, Any]:
+
+def tune(job_type: type[Job], config: Experiment, folder: Path, resume: bool) -> dict[str, Any]:
     """Run the study to its number of trials, write `best.toml`, and return the summary."""
     require_alone()
     if (search := config.tune) is None:
@@ -44,24 +48,24 @@ def tune(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> dic
             "tune.space: there is nothing to search. Add a [tune.space] table with lines such as "
             '"optimizer.lr" = { low = 1e-3, high = 1.0, log = true }.'
         )
-    if search.metric not in (None, kind.metric) and not search.direction:
+    if search.metric not in (None, job_type.metric) and not search.direction:
         raise ConfigError(
             f'tune.direction: say whether to "minimize" or "maximize" {search.metric}.'
         )
-    goal = Goal(kind, search.metric or kind.metric, search.direction or kind.direction)
-    space = Space(config, search)
-    kind(config)  # a broken problem is reported once, not by every trial
+    goal = Goal(job_type, search.metric or job_type.metric, search.direction or job_type.direction)
+    space = SearchSpace(config, search)
+    job_type(config)  # a broken problem is reported once, not by every trial
     with (
         quiet_optuna(),
-        claim(folder, config, resume, kind="study"),
+        locked_folder(folder, config, resume, kind="study"),
         open_engine(config.run, search.batch, config.threads or 1) as engine,
     ):
         study = _Study(config, search, goal.direction, folder)
         with progress("trials", search.trials, study.finished(), lines=search.trials) as show:
             while batch := study.next_batch(space):
-                rivals = study.rivals(batch[0].number) if search.prune else []
+                earlier = study.earlier(batch[0].number) if search.prune else []
                 tasks = [
-                    partial(run_trial, goal, trial.number, space.table(trial.params), rivals)
+                    partial(run_trial, goal, trial.number, space.table(trial.params), earlier)
                     for trial in batch
                 ]
                 for outcome in study.run(batch, engine(tasks)):
@@ -71,13 +75,15 @@ def tune(kind: type[Job], config: Experiment, folder: Path, resume: bool) -> dic
 
 
 class _Study:
+    """Proposes batches of trials, and records their results in Optuna's database."""
+
     def __init__(
         self, config: Experiment, search: Search, direction: Direction, folder: Path
     ) -> None:
         self.search, self.seed = search, config.seed
         self.owner: str | None = None
         if search.storage:
-            # Workers with the same settings meet in one study, and others never do.
+            # Workers share a study exactly if they have the same settings.
             url, name = search.storage, shared_name(config)
             self.owner = f"{socket.gethostname()}:{folder.resolve()}"
         else:
@@ -91,18 +97,19 @@ class _Study:
     def finished(self) -> int:
         return sum(trial.state.is_finished() for trial in self.optuna.get_trials(deepcopy=False))
 
-    def rivals(self, number: int) -> list[FrozenTrial]:
+    def earlier(self, number: int) -> list[FrozenTrial]:
+        """Return the completed trials of the batches before the batch of trial `number`."""
         complete = self.optuna.get_trials(states=[TrialState.COMPLETE])
         return [trial for trial in complete if trial.number < number - number % self.search.batch]
 
-    def next_batch(self, space: Space) -> list[optuna.Trial]:
-        """This folder's interrupted trials, and new ones up to the end of their batch."""
+    def next_batch(self, space: SearchSpace) -> list[optuna.Trial]:
+        """Return this folder's interrupted trials, with new trials to fill their batch."""
         batch = [
             self._sampled(optuna.Trial(self.optuna, trial._trial_id), space)
             for trial in self.optuna.get_trials(states=[TrialState.RUNNING])
             if trial.user_attrs.get("owner") == self.owner
         ]
-        with heartbeat.beating(self.storage, batch):  # so that these are not among the lost
+        with heartbeats(self.storage, batch):  # so that our own trials do not count as stale
             optuna.storages.fail_stale_trials(self.optuna)
         while len(batch) < self.search.batch:
             started = len(self.optuna.get_trials(deepcopy=False))
@@ -114,20 +121,20 @@ class _Study:
             batch.append(self._sampled(trial, space))
         return batch
 
-    def run(self, batch: list[optuna.Trial], results: Iterable[Any]) -> Iterator[Outcome]:
-        """Keep the trials alive until their results come, and record those."""
-        with heartbeat.beating(self.storage, batch):
+    def run(self, batch: list[optuna.Trial], results: Iterable[Any]) -> Iterator[TrialResult]:
+        """Record and yield each result as it comes, and send heartbeats meanwhile."""
+        with heartbeats(self.storage, batch):
             for outcome in results:
-                if isinstance(outcome, Death):
-                    outcome = Outcome(
+                if isinstance(outcome, WorkerCrash):
+                    outcome = TrialResult(
                         batch[outcome.task].number, TrialState.FAIL, [], outcome.cause
                     )
                 self._record(next(t for t in batch if t.number == outcome.number), outcome)
                 yield outcome
 
-    def _record(self, trial: optuna.Trial, outcome: Outcome) -> None:
+    def _record(self, trial: optuna.Trial, outcome: TrialResult) -> None:
         if self.storage.get_trial(trial._trial_id).state.is_finished():
-            return  # this host was silent for so long that another gave the trial up
+            return  # another host has failed the trial, after too long without a heartbeat
         for stage, value in enumerate(outcome.scores):
             trial.report(value, stage)
         if outcome.cause:
@@ -135,7 +142,7 @@ class _Study:
         final = outcome.scores[-1] if outcome.state == TrialState.COMPLETE else None
         self.optuna.tell(trial, final, outcome.state)
 
-    def _sampled(self, trial: optuna.Trial, space: Space) -> optuna.Trial:
+    def _sampled(self, trial: optuna.Trial, space: SearchSpace) -> optuna.Trial:
         # A sampler for each trial leaves no random state to save, or to share between workers.
         seed = (self.seed * 1_000_003 + trial.number) % 2**32
         self.optuna.sampler = optuna.samplers.TPESampler(seed=seed, constant_liar=True)
@@ -143,16 +150,49 @@ class _Study:
         return trial
 
 
+@contextmanager
+def heartbeats(
+    storage: optuna.storages.RDBStorage, trials: Sequence[optuna.Trial]
+) -> Iterator[None]:
+    """Send heartbeats for trials of a shared study, so that other hosts do not fail them as lost.
+
+    Optuna sends them only from `Study.optimize`, and this module uses `ask` and `tell`.
+    """
+    if (interval := storage.get_heartbeat_interval()) is None:
+        yield
+        return
+
+    def beat() -> None:
+        for trial in trials:
+            storage.record_heartbeat(trial._trial_id)
+
+    def keep_beating() -> None:
+        while not ended.wait(interval):
+            # The database may be back before the grace period is over.
+            with suppress(sqlalchemy.exc.SQLAlchemyError, optuna.exceptions.StorageInternalError):
+                beat()
+
+    ended, thread = threading.Event(), threading.Thread(target=keep_beating)
+    beat()
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
 def shared_name(config: Experiment) -> str:
+    """Name a shared study by a hash of the settings that decide its results."""
     settings = json.dumps(config.identity(), sort_keys=True, default=str).encode()
     return f"bilevel-{hashlib.sha256(settings).hexdigest()[:12]}"
 
 
 def _connect(url: str, shared: bool, attempts: int = 3) -> optuna.storages.RDBStorage:
-    interval = heartbeat.INTERVAL if shared else None
+    interval = _HEARTBEAT_SECONDS if shared else None
     try:
         return optuna.storages.RDBStorage(
-            url, heartbeat_interval=interval, grace_period=heartbeat.GRACE
+            url, heartbeat_interval=interval, grace_period=_GRACE_SECONDS
         )
     except (sqlalchemy.exc.SQLAlchemyError, ImportError) as error:
         if attempts > 1:  # workers that start together race to create the tables
@@ -169,19 +209,20 @@ def _row(trial: FrozenTrial) -> dict[str, Any]:
         "trial": trial.number,
         "state": "failed" if failed else trial.state.name.lower(),
         "score": trial.value,
-        "cause": trial.user_attrs.get("cause", heartbeat.LOST if failed else None),
+        "cause": trial.user_attrs.get("cause", _LOST if failed else None),
         **dict(sorted(trial.params.items())),
     }
 
 
-def _note(outcome: Outcome, metric: str) -> str:
+def _note(outcome: TrialResult, metric: str) -> str:
     if outcome.state == TrialState.FAIL:
         first_line = outcome.cause.partition("\n")[0]
         return f"trial {outcome.number} failed: {shortened(first_line, 200)}"
     return f"trial {outcome.number} {outcome.state.name.lower()}: {metric} {outcome.scores[-1]:.6g}"
 
 
-def _conclude(study: optuna.Study, goal: Goal, space: Space, folder: Path) -> dict[str, Any]:
+def _conclude(study: optuna.Study, goal: Goal, space: SearchSpace, folder: Path) -> dict[str, Any]:
+    """Write the table of trials, the best config, the plot and the summary."""
     rows = list(map(_row, study.trials))
     write_csv(folder / TRIALS, rows)
     states = Counter(row["state"] for row in rows)

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import recipe_tuning
 from minibatch_study.ledger import Ledger
-from recipe_study import contest, recipe, report, tuners
+from recipe_study import recipe, report, timing, tuners
 from recipe_study.tasks import TASKS
 
 import bilevel
@@ -22,16 +22,16 @@ def test_the_problem_is_the_plain_loop(name):
 
 def test_a_step_that_ends_late_counts_for_nothing(monkeypatch):
     early, late = (recipe.DEFAULTS | {"lr3": rate} for rate in (0.01, 0.02))
-    monkeypatch.setattr(contest, "_task", lambda name, seed: TASKS[name](seed, tuners.REPORTS))
-    monkeypatch.setattr(contest, "_timed", lambda tuning: [(1, early), (2, early), (4, late)])
-    found = contest.within("scouting", "transformer", 0, 3)
-    untuned, tuned = contest.points(found)
+    monkeypatch.setattr(timing, "_task", lambda name, seed: TASKS[name](seed, tuners.REPORTS))
+    monkeypatch.setattr(timing, "_timed", lambda tuning: [(1, early), (2, early), (4, late)])
+    found = timing.within("scouting", "transformer", 0, 3)
+    untuned, tuned = timing.points(found)
     assert (tuned.seconds, found["seconds"], found["lr3"]) == (1, 2, 0.01)
     assert tuned.validation < untuned.validation
 
 
 def test_stored_results_are_reported_without_running_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(contest, "_task", None)
+    monkeypatch.setattr(timing, "_task", None)
     found = recipe_tuning.compare(Ledger(shutil.copy(FIXTURE, tmp_path / "runs.json")), "cnn", 0)
     _, optuna, third, whole, *_ = report.rows([found])
     assert (optuna["Validation loss"], optuna["CPU, s"]) == ("0.154 (0.154)", "29")

@@ -36,6 +36,13 @@ def cli(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def blank_plots(monkeypatch):
+    """Drawing takes most of a short run's time. The plot's file is still written."""
+    monkeypatch.setattr("bilevel.storage.plots._draw_runs", lambda *_: None)
+    monkeypatch.setattr("bilevel.storage.plots._draw_studies", lambda *_: None)
+
+
+@pytest.fixture
 def spawn(tmp_path):
     """Start the command as a process of its own, with some more environment variables."""
     started = []
@@ -59,6 +66,7 @@ def spawn(tmp_path):
 def uninterrupted(noisy, tmp_path_factory):
     """The folder of a run of the noisy problem that nothing disturbed."""
     folder = tmp_path_factory.mktemp("uninterrupted")
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit) as stop:
         main(["run", str(noisy), "--out", str(folder)])
+    assert stop.value.code == 0
     return folder

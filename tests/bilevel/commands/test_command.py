@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import bilevel
-from bilevel.runs.problem_job import build_problem
+from bilevel.runs.job import build_problem
 from bilevel.storage.metrics import MetricsFile, read_csv
 
 RIDGE = Path(__file__).parents[3] / "configs" / "ridge.toml"
@@ -50,7 +50,7 @@ def test_a_run_is_what_the_library_computes(cli):
     assert "\x1b" not in output.err
 
 
-def test_a_terminal_gets_a_bar(cli, noisy, monkeypatch):
+def test_a_terminal_gets_a_bar(cli, noisy, monkeypatch, blank_plots):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "━" in cli("run", noisy, "--set", "steps=1").err
 
@@ -88,7 +88,7 @@ def test_device_moves_the_problem():
     assert build_problem(config).hyper.device.type == "meta"
 
 
-def test_a_solver_registered_beside_the_problem_is_selectable(cli, monkeypatch):
+def test_a_solver_registered_beside_the_problem_is_selectable(cli, monkeypatch, blank_plots):
     monkeypatch.setattr("solvers.registry._SOLVERS", bilevel.registered_solvers())
     Path("own.py").write_text(
         RIDGE.with_suffix(".py").read_text()
@@ -113,7 +113,7 @@ def test_solvers_lists_every_setting(cli):
     assert "truncate" not in cli("solvers", "CG").out
 
 
-def test_tensorboard_gets_each_step_once_across_a_resume(cli, noisy):
+def test_tensorboard_gets_each_step_once_across_a_resume(cli, noisy, blank_plots):
     cli("run", noisy, "--out", "run", "--set", "steps=2", "--set", "run.tensorboard=true")
     cli("run", "run", "--resume", "--set", "steps=3")
     events = EventAccumulator("run/tensorboard").Reload().Scalars("outer_loss")

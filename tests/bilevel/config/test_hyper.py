@@ -6,8 +6,10 @@ import pytest
 import torch
 
 import bilevel
-from bilevel.config.hyper import with_hyper
+from bilevel.runs.job import with_hyper
 from bilevel.storage.metrics import read_csv
+
+pytestmark = pytest.mark.usefixtures("blank_plots")
 
 CODE = """
 import torch, bilevel

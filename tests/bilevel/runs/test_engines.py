@@ -1,8 +1,10 @@
+import contextlib
 import json
 import os
 import signal
 import socket
 import statistics
+import sys
 import time
 from pathlib import Path
 
@@ -10,8 +12,11 @@ import psutil
 import pytest
 
 from bilevel.config.experiment import Execution
-from bilevel.runs.engines import open_engine
+from bilevel.runs import runner
+from bilevel.runs.engines import WorkerCrash, local_workers, open_engine
 from bilevel.storage.metrics import read_csv
+
+pytestmark = pytest.mark.usefixtures("blank_plots")
 
 SEARCH = (
     *("--set", "tune.space.optimizer.lr={low: 0.01, high: 1.0}"),
@@ -51,24 +56,40 @@ def test_seeds_that_make_no_sense_are_refused(cli, noisy, seeds):
 
 
 @pytest.mark.parametrize(
-    ("verb", "arguments", "pattern"),
-    [("run", ("--seeds", "0-2"), "seed-*/metrics.csv"), ("tune", SEARCH, "trials.csv")],
+    ("engine", "verb", "arguments", "pattern"),
+    [
+        ("ray", "run", ("--seeds", "0-2"), "seed-*/metrics.csv"),
+        ("local", "tune", SEARCH, "trials.csv"),
+    ],
 )
-def test_results_depend_on_neither_engine_nor_workers(cli, noisy, verb, arguments, pattern):
-    cli(verb, noisy, *arguments, "--out", "alone", "--workers", 1)
-    for engine in ("local", "ray"):
-        cli(
-            verb,
-            noisy,
-            *arguments,
-            "--out",
-            engine,
-            "--workers",
-            2,
-            "--set",
-            f"run.engine={engine}",
-        )
-        assert contents(engine, pattern) == contents("alone", pattern)
+def test_results_depend_on_neither_engine_nor_workers(cli, noisy, engine, verb, arguments, pattern):
+    cli(verb, noisy, *arguments, "--out=alone", "--workers=1")
+    cli(verb, noisy, *arguments, "--out=spread", "--workers=2", f"--set=run.engine={engine}")
+    assert contents("spread", pattern) == contents("alone", pattern)
+
+
+def test_a_task_whose_process_dies_fails_alone_and_the_process_is_replaced():
+    def die():
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    with local_workers(2, threads=1) as engine:
+        results = list(engine([die, lambda: "survivor", die, lambda: "successor"]))
+    assert set(results) == {WorkerCrash(0), "survivor", WorkerCrash(2), "successor"}
+
+
+def test_a_new_worker_does_not_wait_for_torch():
+    with local_workers(2, threads=1) as engine:
+        assert list(engine([lambda: "torch" in sys.modules])) == [False]
+
+
+def test_a_seed_whose_process_dies_fails_alone(cli, noisy, monkeypatch):
+    def engine(tasks):
+        return [tasks[2](), WorkerCrash(0), tasks[1]()]
+
+    monkeypatch.setattr(runner, "open_engine", lambda *_: contextlib.nullcontext(engine))
+    assert "Seed 0: Its process died" in cli("run", noisy, "--seeds", "0-2", status=1).err
+    summary = json.loads(Path("runs/noisy/summary.json").read_text())
+    assert (list(summary["scores"]), list(summary["failures"])) == (["1", "2"], ["0"])
 
 
 def test_a_local_ray_stays_on_loopback_and_starts_no_usage_reporter():

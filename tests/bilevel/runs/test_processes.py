@@ -1,4 +1,4 @@
-"""Loaders with workers, processes that die, a scheduler's signal, and devices under torchrun."""
+"""Loaders with workers, a scheduler's signal, and devices under torchrun."""
 
 import json
 import os
@@ -14,13 +14,15 @@ import torch
 from bilevel import ConfigError
 from bilevel.config.experiment import Execution
 from bilevel.runs import ranks
-from bilevel.runs.engines import open_engine
-from bilevel.runs.stopping import stop_requests
-from bilevel.runs.workers import local_workers
+from bilevel.runs.engines import local_workers, open_engine
+from bilevel.runs.signals import stop_requests
 from bilevel.storage.metrics import read_csv
 from bilevel.trainer import Trainer
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and signals groups")
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="forks, and signals process groups"),
+    pytest.mark.usefixtures("blank_plots"),
+]
 
 
 @pytest.fixture
@@ -34,17 +36,10 @@ def saved_steps(folder):
     return len(torch.load(Path(folder, "checkpoint.pt"), weights_only=True)["states"][0]["history"])
 
 
-def test_seeds_with_loading_workers_outlive_one_whose_process_dies(cli, loading):
-    arguments = ("--seeds", "0-2", "--workers", 2, "--set", "arguments.dies_on_seed=0")
-    assert "Seed 0: Its process died" in cli("run", loading, *arguments, status=1).err
-    summary = json.loads(Path("runs/loading/summary.json").read_text())
-    assert (list(summary["scores"]), list(summary["failures"])) == (["1", "2"], ["0"])
-
-
 @pytest.mark.parametrize(
     ("seeds", "run"), [((), "run"), (("--seeds", "0-1", "--workers", 2), "run/seed-0")]
 )
-def test_sigterm_to_the_whole_group_saves_the_step_in_hand(cli, spawn, loading, seeds, run):
+def test_sigterm_to_the_whole_group_saves_the_current_step(cli, spawn, loading, seeds, run):
     command = ("run", loading, "--out", "run", *seeds)
     process = spawn(*command, SIGTERM_GROUP_AT="0 20", TESTS_GROUP=str(os.getpgid(0)))
     output, _ = process.communicate()
@@ -127,7 +122,7 @@ def test_more_ranks_than_devices_are_refused(third_rank):
 def test_a_worker_that_was_replaced_for_its_size_is_still_asked_to_stop(tmp_path):
     def grow():
         sys.ballast = b"x" * 320_000_000
-        time.sleep(1.1)  # loky weighs a worker once a second at most
+        time.sleep(1.1)  # loky measures a worker's memory once a second at most
         return os.getpid()
 
     def wait_for_the_request():

@@ -8,8 +8,10 @@ import pytest
 import torch
 
 from bilevel import load_config
-from bilevel.storage.folder import claim
+from bilevel.storage.folder import locked_folder
 from bilevel.storage.metrics import read_csv
+
+pytestmark = pytest.mark.usefixtures("blank_plots")
 
 RUN = Path("run")
 EVERY_STEP = ("--set", "run.checkpoint_seconds=0")
@@ -49,7 +51,7 @@ def test_after_kill_9_rows_past_the_checkpoint_are_not_doubled(begun, spawn, fin
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
-def test_a_request_to_stop_saves_the_step_in_hand(cli, noisy, finish, monkeypatch, name):
+def test_a_request_to_stop_saves_the_current_step(cli, noisy, finish, monkeypatch, name):
     handler = signal.getsignal(signal.Signals[name])
     with monkeypatch.context() as patch:
         patch.setenv("SIGNAL_AT_STEP", f"{name} 3")
@@ -91,7 +93,7 @@ def test_a_damaged_checkpoint_is_reported_and_the_previous_one_used(begun, finis
     assert "steps 3/10" not in messages
 
 
-def test_loading_a_checkpoint_runs_no_code_and_with_none_sound_nothing_is_lost(begun, cli):
+def test_loading_a_checkpoint_runs_no_code_and_with_none_intact_nothing_is_lost(begun, cli):
     class Trap:
         def __reduce__(self):
             return os.mkdir, ("sprung",)
@@ -134,13 +136,12 @@ def test_resuming_warns_that_a_generator_starts_again(cli):
     )
     Path("stream.yaml").write_text("problem: stream.py:make\nsteps: 1")
     assert "generator" not in cli("run", "stream.yaml").err
-    assert "inner_data is a generator" in cli("run", "stream.yaml", "--resume").err
     longer = cli("run", "stream.yaml", "--resume", "--set", "steps=3")
-    assert longer.err.count("is a generator") == 1
+    assert longer.err.count("is a generator") == longer.err.count("inner_data is a generator") == 1
 
 
 def test_a_folder_has_one_writer(cli, noisy):
-    with claim(RUN, load_config(noisy), resume=False):
+    with locked_folder(RUN, load_config(noisy), resume=False):
         assert "Another process" in cli("run", RUN, "--resume", status=1).err
 
 

@@ -9,9 +9,9 @@ from types import SimpleNamespace
 import pytest
 
 from bilevel import load_config
-from bilevel.runs.workers import Death
+from bilevel.runs.engines import WorkerCrash
 from bilevel.storage.metrics import read_csv
-from bilevel.tuning import heartbeat, study
+from bilevel.tuning import study
 
 BOWL = """
 import os, signal, torch, bilevel
@@ -29,7 +29,7 @@ def make(target=3.0):
 
 
 @pytest.fixture
-def tune(cli):
+def tune(cli, blank_plots):
     Path("bowl.py").write_text(BOWL)
 
     def search(space, *arguments, out="study", status=0):
@@ -123,11 +123,15 @@ def test_an_error_of_any_length_or_bytes_fails_only_its_trial(tune):
 
 def test_a_trial_whose_process_dies_fails_alone(tune, monkeypatch):
     def engine(tasks):
-        return [tasks[0](), Death(1)]
+        return [tasks[0](), WorkerCrash(1)]
 
     monkeypatch.setattr(study, "open_engine", lambda *_: contextlib.nullcontext(engine))
     first, second = tune({"optimizer.lr": {"low": 0.01, "high": 1.0}}, "--trials", 2)
-    assert (first["state"], second["state"], second["cause"]) == ("complete", "failed", Death(1)[1])
+    assert (first["state"], second["state"], second["cause"]) == (
+        "complete",
+        "failed",
+        WorkerCrash(1)[1],
+    )
 
 
 @pytest.mark.parametrize(("resumer", "state"), [("other", "failed"), ("lost", "complete")])
@@ -144,8 +148,8 @@ def test_the_trial_of_a_lost_host_fails_unless_it_comes_back(tune, monkeypatch, 
     assert (trial["state"], "lost" in trial.get("cause", "")) == (state, state == "failed")
 
 
-def test_a_long_trial_keeps_beating():
+def test_a_long_trial_keeps_sending_heartbeats():
     beats = queue.Queue()
     storage = SimpleNamespace(get_heartbeat_interval=lambda: 0.01, record_heartbeat=beats.put)
-    with heartbeat.beating(storage, [SimpleNamespace(_trial_id=7)]):
+    with study.heartbeats(storage, [SimpleNamespace(_trial_id=7)]):
         assert [beats.get(timeout=10) for _ in range(3)] == [7, 7, 7]

@@ -11,7 +11,10 @@ from typing import Any
 
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
-    """Only a second Ctrl-C stops at once. SIGTERM may come twice, from a scheduler and a parent."""
+    """Yield an event that Ctrl-C and SIGTERM set. A second Ctrl-C stops at once.
+
+    A second SIGTERM does not, because a job scheduler and the parent may each send one.
+    """
     stop, interrupts = threading.Event(), []
 
     def request(number: int, _: object) -> None:
@@ -20,7 +23,7 @@ def stop_requests() -> Iterator[threading.Event]:
         if len(interrupts) > 1:
             raise KeyboardInterrupt
         if hasattr(signal, "SIGCHLD") and not stop.is_set():
-            # Torch's handler raises wherever we are when a loader's worker dies, even in a save.
+            # When a loader's worker dies, torch's handler raises, which could interrupt a save.
             handlers.enter_context(handling(signal.SIGCHLD, signal.SIG_DFL))
         stop.set()
 
@@ -32,13 +35,13 @@ def stop_requests() -> Iterator[threading.Event]:
 
 @contextmanager
 def children_outliving_sigterm() -> Iterator[None]:
-    """A scheduler signals every process, but the step in hand needs its loaders and environments.
+    """Make processes that `multiprocessing` forks in this block obey only their parent's SIGTERM.
 
-    So the processes that `multiprocessing` forks meanwhile heed only their parent's SIGTERM.
+    A job scheduler signals every process, but the current step needs its loaders and environments.
     """
     active = threading.Event()
     if hasattr(signal, "sigwaitinfo"):
-        multiprocessing.util.register_after_fork(active, _heed_only_the_parent)
+        multiprocessing.util.register_after_fork(active, _obey_only_the_parent)
     active.set()
     try:
         yield
@@ -46,21 +49,21 @@ def children_outliving_sigterm() -> Iterator[None]:
         active.clear()
 
 
-def _heed_only_the_parent(active: threading.Event) -> None:
+def _obey_only_the_parent(active: threading.Event) -> None:
     def wait(parent: int) -> None:
         while signal.sigwaitinfo({signal.SIGTERM}).si_pid != parent and os.getppid() == parent:
             pass
         os._exit(0)
 
     if active.is_set():
-        # Blocked and not handled, since a loader's worker installs a handler of its own.
+        # Block the signal, since a loader's worker would replace a handler with its own.
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
         threading.Thread(target=wait, args=(os.getppid(),), daemon=True).start()
         exit_with(os.getppid())
 
 
 def exit_with(parent: int) -> None:
-    """A process that outlived a killed command would keep its folder locked against --resume."""
+    """End this process when `parent` ends, or it would keep the run folder locked."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -74,7 +77,7 @@ def exit_with(parent: int) -> None:
 def handling(
     number: int, handler: Callable[[int, Any], object] | signal.Handlers
 ) -> Iterator[None]:
-    """Does nothing outside the main thread, where Python allows no handlers."""
+    """Install a signal handler for the block, if this is the main thread as Python requires."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
