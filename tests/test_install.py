@@ -55,7 +55,7 @@ def install(package, tmp_path):
     lend(borrowed, lambda name: name not in (*EXTRAS, *PACKAGES))
     (site / "borrowed.pth").write_text(str(borrowed))
 
-    offline = ("--no-index", "--no-deps", "--no-build-isolation", "--no-compile")
+    offline = ("--no-index", "--no-deps", "--no-build-isolation")
     run(python, "-m", "pip", "install", *offline, package(source), cwd=tmp_path)
     for name in PACKAGES:
         assert files(site / name) == files(source / name) >= {Path("py.typed")}
