@@ -191,8 +191,8 @@ class UserRule(UpdateRule):
             for name, tensor in moments.items()
             if name.startswith(_MEMORY)
         }
-        given = [hyper.by_name(layout.split(v.detach().clone())) for v in (free, gradient)]
-        result = self._rule.update(*given, memory)
+        given, grad = (hyper.by_name(layout.split(v.detach().clone())) for v in (free, gradient))
+        result = self._rule.update(given, grad, memory)
         found = hyper.gather_tensors(result, self._name, layout.split(free))
         for label, tensor in zip(hyper.labels, found, strict=True):
             if tensor is None:

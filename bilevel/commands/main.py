@@ -27,7 +27,7 @@ Source = Annotated[
 @verb(app)
 def run(config: Source, options: RunOptions) -> None:
     """Optimise a problem, and keep its metrics, plots and checkpoints in a folder."""
-    from bilevel.runs.job import ProblemJob
+    from bilevel.runs.problem_job import ProblemJob
 
     path, folder = verbs.locate(config, options.out)
     settings = verbs.load(ProblemJob, path, options.changes, options.flags)
@@ -37,7 +37,7 @@ def run(config: Source, options: RunOptions) -> None:
 @app.command()
 def check(config: Source, changes: Changes = None) -> None:
     """Test the hypergradient and say what to change. The exit status is 1 if anything is wrong."""
-    from bilevel.runs.job import ProblemJob, build_problem
+    from bilevel.runs.problem_job import ProblemJob, build_problem
 
     settings = verbs.load(ProblemJob, verbs.locate(config, None)[0], changes, {})
     diagnosis = bilevel.check(build_problem(settings), settings.solver)
@@ -48,7 +48,7 @@ def check(config: Source, changes: Changes = None) -> None:
 @verb(app)
 def tune(config: Source, options: TuneOptions) -> None:
     """Search the config's tune.space with Optuna, and write the best config as best.toml."""
-    from bilevel.runs.job import ProblemJob
+    from bilevel.runs.problem_job import ProblemJob
 
     path, folder = verbs.locate(config, options.out, suffix="-study")
     settings = verbs.load(ProblemJob, path, options.changes, options.flags)

@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import bilevel
-from bilevel.runs.job import build_problem
+from bilevel.runs.problem_job import build_problem
 from bilevel.storage.metrics import MetricsFile, read_csv
 
 RIDGE = Path(__file__).parents[3] / "configs" / "ridge.toml"

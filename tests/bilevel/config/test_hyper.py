@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import bilevel
-from bilevel.runs.job import with_hyper
+from bilevel.runs.problem_job import with_hyper
 from bilevel.storage.metrics import read_csv
 
 pytestmark = pytest.mark.usefixtures("blank_plots")
