@@ -55,7 +55,7 @@ class Trainer:
         callbacks: Functions that get the trainer and the record after every step. Returning `True`
             sets `stop_requested`, which ends `optimize`.
         seed: Seeds the trainer's private copy of the torch, NumPy and Python global generators,
-            from which the losses and data draw. By default the copy starts at their state now.
+            from which the losses and data draw. By default the copy is not reseeded.
     """
 
     def __init__(

@@ -115,9 +115,22 @@ def test_joining_a_cluster_does_not_look_for_an_outside_route(monkeypatch):
         assert joined == ["127.0.0.1:6379"]
 
 
-def test_workers_end_with_a_killed_command(spawn, noisy, tmp_path):
-    process = spawn("run", noisy, "--seeds", "0-1", "--workers", 2, "--set", "steps=1000000")
-    while not any(tmp_path.glob("runs/noisy/seed-*/metrics.csv")):
+BUSY_WORKERS = """
+import os, pathlib, time
+from bilevel.runs.engines import local_workers
+
+def work():
+    pathlib.Path(f"{os.getpid()}.busy").touch()
+    time.sleep(300)
+
+with local_workers(2, threads=1) as engine:
+    list(engine([work, work]))
+"""
+
+
+def test_workers_end_with_a_killed_parent(spawn, tmp_path):
+    process = spawn(launcher=("-c", BUSY_WORKERS))
+    while len(list(tmp_path.glob("*.busy"))) < 2:
         assert process.poll() is None
         time.sleep(0.1)
     workers = psutil.Process(process.pid).children()
