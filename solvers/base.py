@@ -18,7 +18,7 @@ from solvers.settings import Settings
 from solvers.vectors import Gradients, norm, require_finite
 
 INNER_TOLERANCE = 1e-3
-"""How near a stationary point params must be, as a fraction of their norm."""
+"""Params count as converged within this distance of a stationary point, relative to their norm."""
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class Pullback:
     residual: float
     inner_gradient: Tensor
     curvature_scale: float | None = None
-    """A typical eigenvalue, if the solver came by one. It turns a gradient into a distance."""
+    """A typical eigenvalue of the curvature, if known. It turns a gradient norm into a distance."""
     warning: str = ""
-    """Something to warn of that does not affect the gradient."""
+    """A warning for the user that does not change the status."""
     curvature: str = "hessian"
     damping: float = 0.0
     is_estimate: bool = False
-    """Whether it is a mean over some batches, as `inner_gradient` then is."""
+    """Whether `grad` and `inner_gradient` are means over a sample of the batches."""
 
 
 class Solver(Settings):
@@ -48,13 +48,14 @@ class Solver(Settings):
 
     needs_symmetry: ClassVar[bool] = False
     takes_inner_steps: ClassVar[bool] = False
-    """Whether it must take the inner steps itself, and so refuses a function as their optimiser."""
+    """Whether the solver differentiates the inner steps, and so needs a first-order optimiser."""
 
     name: str
-    """What `solver=` and a config call it."""
+    """The name that selects this solver in `solver=` and in a config."""
     compile: bool | Literal["static"] = False
-    """Run the inner steps and the solver's iterations as machine code. Needs a C compiler.
-    `static` also promises that the losses always do the same, so Python need not run them again."""
+    """Run the inner steps and the solver's iterations as machine code, which needs a C compiler.
+    `static` also promises that every call of a loss does the same operations, so Python need not
+    run the losses again."""
 
     @field_validator("compile", mode="wrap")
     @classmethod
@@ -89,13 +90,13 @@ class Solver(Settings):
 
     @abstractmethod
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        """cotangentᵀ · d params / d hyper, where the cotangent is ∂outer/∂params."""
+        """Return cotangentᵀ · d params / d hyper, where the cotangent is ∂outer/∂params."""
 
 
 def make_report(
     solution: InnerSolution, pullback: Pullback, inner_seconds: float, seconds: float
 ) -> Report:
-    """Join what the solver knows with a verdict on the inner solution."""
+    """Build the report from the solver's result and a check that the inner problem converged."""
     slope = require_finite(
         norm(pullback.inner_gradient), "The inner gradient", "Check the data, params and hyper."
     )
@@ -135,5 +136,5 @@ def _is_stationary(solution: InnerSolution, pullback: Pullback, slope: float) ->
         gradient, params, problem.hyper, gradient
     )
     reach = INNER_TOLERANCE * scale
-    # The start gives a length where the solution itself is zero.
+    # Where the solution is zero, the starting point gives the scale.
     return slope <= reach * norm(params) or slope <= reach * 1e-3 * norm(problem.start.detach())

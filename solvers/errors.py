@@ -7,7 +7,7 @@ class BilevelError(Exception):
     """The base of every error that the library raises on purpose."""
 
     result: Any = None
-    """If it ended `optimize`, the result of the steps before."""
+    """The result of the steps so far, if this error ended `optimize`."""
 
 
 class ConfigError(BilevelError, ValueError):

@@ -30,10 +30,11 @@ def _one_complaint(value: Any, validate: Any) -> Any:
 
 
 class Pointwise(Solver):
-    """A solver that looks at the inner level only where the inner solve ended."""
+    """A solver that uses the inner problem only at its solution, and not the steps to it."""
 
     whole_data: bool = False
-    """Stream every derivative over a pass of the list or loader, at the memory of one batch."""
+    """Average every derivative over a whole pass of the list or loader. Memory stays that of one
+    batch."""
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if self.whole_data and problem.data is not None:
@@ -51,14 +52,14 @@ class SecondOrder(Solver):
     """A solver that takes products with the curvature."""
 
     moves: ClassVar[tuple[Move, ...]] = ()
-    """The parts of its loop that are compiled together with the product."""
+    """The parts of the solver's loop that are compiled together with the product."""
 
     curvature: Literal["hessian", "gauss_newton"] = "hessian"
-    """`gauss_newton` leaves out the model's own second derivative. It is an approximation, and
-    is never indefinite if the loss is convex in the model's outputs."""
+    """The matrix to invert. `gauss_newton` approximates the Hessian by leaving out the model's own
+    second derivative, and is never indefinite if the loss is convex in the model's outputs."""
     damping: Annotated[NonNegativeFloat | Literal["auto"], WrapValidator(_one_complaint)] = 0.0
-    """Added to the curvature's diagonal. It steadies the solve, and biases the gradient. `auto`
-    chooses it from the extreme eigenvalues, which takes 20 more products."""
+    """A number added to the curvature's diagonal, which steadies the solve and biases the gradient.
+    `auto` chooses it from the extreme eigenvalues, which takes 20 more products."""
 
     def is_symmetric(self, problem: InnerProblem) -> bool:
         return problem.has_symmetric_curvature
@@ -72,7 +73,7 @@ class SecondOrder(Solver):
         return super().solve_inner(problem)
 
     def curvature_on(self, objective: Objective, params: Tensor, hyper: Tensors) -> Curvature:
-        """With no damping yet, if that is to be chosen."""
+        """Linearise the objective. Under `damping="auto"` the caller sets the damping later."""
         linearize: Linearize = partial(hessian, moves=self.moves)
         if self.curvature == "gauss_newton":
             linearize = gauss_newton
@@ -82,7 +83,7 @@ class SecondOrder(Solver):
         return Curvature(objective, params, hyper, damping, linearize)
 
     def with_curvature_noted(self, pullback: Pullback, problem: InnerProblem) -> Pullback:
-        """Say what stood in for the Hessian, and what damping was chosen."""
+        """Add to the message which matrix replaced the Hessian, and what damping was chosen."""
         if self.damping == "auto":
             note = f"The damping, {pullback.damping:.3g}, was chosen from the spectrum."
             pullback = replace(pullback, message=f"{pullback.message} {note}")
@@ -98,6 +99,7 @@ class SecondOrder(Solver):
 
 
 def as_approximation(pullback: Pullback, curvature: str, of_stand_in: bool) -> Pullback:
+    """Mark a result as approximate, because another matrix replaced the inner Hessian."""
     matrix = "the Gauss-Newton matrix" if curvature == "gauss_newton" else "the Hessian"
     matrix += " of curvature_loss" if of_stand_in else ""
     return replace(
@@ -109,6 +111,7 @@ def as_approximation(pullback: Pullback, curvature: str, of_stand_in: bool) -> P
 
 
 def with_data_noted(pullback: Pullback, solution: InnerSolution) -> Pullback:
+    """Add to the message that the curvature came from only one of several batches, if it did."""
     if solution.problem.data is None or isinstance(solution.objective, Streamed):
         return pullback
     remedy = "Set whole_data=True, or in a trainer use" if solution.problem.data.whole else "Use"

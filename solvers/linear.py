@@ -18,33 +18,36 @@ from solvers.vectors import default_tolerance, dot, norm
 
 @dataclass(frozen=True)
 class LinearSolution:
-    """An answer to H·x = rhs. Only `x` is needed: the residual is measured if it is left out."""
+    """A solution of H·x = rhs. Only `x` is required: the residual is measured if left out."""
 
     x: Tensor
     """The solution, shaped like rhs."""
     status: Status = Status.CONVERGED
-    """A claim of convergence is checked against the measured residual."""
+    """How the solve ended. A claim of convergence is checked against the measured residual."""
     iterations: int = 0
-    """For the report."""
+    """The number of iterations to show in the report."""
     residual: float | None = None
-    """‖H·x − rhs‖, if the solver knows it."""
+    """The residual ‖H·x − rhs‖, if the solver knows it."""
     message: str = ""
-    """Replaces the report's own account of the status."""
+    """A message to show in the report in place of the default for the status."""
 
 
 class LinearSolver(Pointwise, SecondOrder):
-    """Solves H·x = ∂outer/∂params and returns −xᵀ·∂²inner/∂params∂hyper."""
+    """The base of implicit solvers. A subclass solves H·x = ∂outer/∂params.
+
+    The hypergradient through params is then −xᵀ·∂²inner/∂params∂hyper.
+    """
 
     @abstractmethod
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
-        """Solve curvature(x) = rhs, a vector of unit length."""
+        """Solve curvature(x) = rhs, where rhs has unit length."""
 
     def restrict(self, curvature: Curvature, cotangent: Tensor) -> Tensor:
-        """The cotangent without the entries of params that hyper cannot move."""
+        """Zero the cotangent's entries for those params that hyper cannot move."""
         return curvature.restrict(cotangent)
 
     def tolerance(self, curvature: Curvature) -> float:
-        """The relative residual by which a claim of convergence is judged."""
+        """Return the relative residual by which a claim of convergence is judged."""
         return default_tolerance(curvature.precision)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
@@ -68,7 +71,7 @@ class LinearSolver(Pointwise, SecondOrder):
             rhs = rhs / size  # so that no scale of the outer loss can overflow the solve
             found = self._verify(self.solve(curvature, rhs, memory), curvature, rhs)
         length, residual = checked_norm(found.x), found.residual or 0.0
-        # ‖H·x‖ / ‖x‖ is at least this, by the triangle inequality.
+        # By the triangle inequality, this is a lower bound on ‖H·x‖ / ‖x‖.
         scale = (1 - residual) / length - curvature.damping if length else 0.0
         return Pullback(
             grad=curvature.mixed(found.x * -size),
@@ -91,7 +94,7 @@ class LinearSolver(Pointwise, SecondOrder):
         return curvature
 
     def _verify(self, found: LinearSolution, curvature: Curvature, rhs: Tensor) -> LinearSolution:
-        """Measure the residual where it is unknown, or where rounding may have flattered it."""
+        """Measure the residual if it is unknown, or if rounding may have made it look too small."""
         status = Status(found.status)
         if found.residual is not None and status is not Status.CONVERGED:
             return found
@@ -122,7 +125,8 @@ class IterativeSolver(LinearSolver):
     max_iter: PositiveInt = 500
     """The most iterations to run. Each costs one Hessian-vector product."""
     tol: NonNegativeFloat | None = None
-    """The relative residual to stop at. If left out, 1e-10 in float64 and 1e-5 in float32."""
+    """The relative residual at which to stop. The default is 1e-10 in float64 and 1e-5 in
+    float32."""
     warm_start: bool = False
     """Start from the previous outer step's solution, at the cost of one more product."""
 
@@ -130,7 +134,7 @@ class IterativeSolver(LinearSolver):
     def iterate(
         self, curvature: Curvature, x: Tensor, residual: Tensor, memory: Memory
     ) -> LinearSolution:
-        """Improve `x`, whose residual is given. Both may be changed in place."""
+        """Improve the guess `x`, whose residual is given. Both tensors may be changed in place."""
 
     def tolerance(self, curvature: Curvature) -> float:
         return super().tolerance(curvature) if self.tol is None else self.tol
@@ -140,7 +144,7 @@ class IterativeSolver(LinearSolver):
         if self.warm_start and (guess := memory.pop("solution", None)) is not None:
             image = curvature(guess)
             if size := checked_norm(image):
-                # The best multiple of the guess, which is never worse than starting from zero.
+                # The best multiple of the guess is never a worse start than zero.
                 weight = dot(rhs, image) / size**2
                 x, residual = guess * weight, rhs - image * weight
         found = self.iterate(curvature, x, residual, memory)
@@ -150,6 +154,7 @@ class IterativeSolver(LinearSolver):
 
 
 def negative_curvature(where: str) -> str:
+    """Return the message for negative curvature, with its remedies."""
     return (
         f"Negative curvature or none was met {where}: params are not at a strict minimum of the "
         "inner loss. Add damping, regularise the inner loss, or run more inner steps. For a "

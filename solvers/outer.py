@@ -1,4 +1,4 @@
-"""The outer level as solvers see it."""
+"""The outer loss as solvers see it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -9,6 +9,8 @@ from solvers.vectors import Gradients
 
 
 class OuterGradient(NamedTuple):
+    """The outer loss at the inner solution, with its partial derivatives."""
+
     cotangent: Tensor
     """∂outer/∂params."""
     direct: Gradients
@@ -18,17 +20,21 @@ class OuterGradient(NamedTuple):
 
 
 class OuterLevel(Protocol):
-    """The outer loss at the inner solution."""
+    """The ways to evaluate the outer loss and its gradient at the inner solution."""
 
     def on_next_batch(self) -> OuterGradient: ...
 
     def on_whole_data(self, insist: bool = False) -> OuterGradient:
-        """On the next batch, if the data has no end. To insist is to look much further for one."""
+        """Average over a pass of the outer data, or use the next batch if the data has no end.
+
+        With `insist`, read much further in search of the end.
+        """
 
     def latest_examples(self) -> int:
-        """The size of the last batch, if it was one of a pass whose batches may differ in size."""
+        """Return the last batch's size, if it belongs to a pass whose batches may differ in
+        size."""
 
     def on_batch(self, index: int) -> OuterGradient: ...
 
     def shares(self) -> Sequence[float] | None:
-        """Each batch's share of the examples, if there is a list of several to pick from."""
+        """Return each batch's share of the examples, if the data is a list of several batches."""

@@ -12,7 +12,7 @@ from solvers.errors import ConfigError
 from solvers.settings import choose
 
 SolverSpec = str | Mapping[str, Any] | Solver
-"""A name, a mapping with `name`, or a settings object."""
+"""A solver given as a name, a mapping with `name`, or a settings object."""
 
 Registered = TypeVar("Registered", bound=type[Solver])
 
@@ -45,7 +45,7 @@ def register_solver(solver: Registered) -> Registered:
 
 
 def registered_solvers() -> dict[str, type[Solver]]:
-    """Every solver's settings class, by name."""
+    """Return every solver's settings class, by name."""
     _load_built_in()
     return dict(sorted(_SOLVERS.items()))
 
@@ -56,7 +56,7 @@ def solver_named(name: str) -> type[Solver] | None:
 
 
 def resolve_solver(spec: SolverSpec) -> Solver:
-    """The settings that a name or a mapping with `name` stands for."""
+    """Return the solver that a name or a mapping with `name` stands for."""
     _load_built_in()
     return spec if isinstance(spec, Solver) else choose("solver", spec, _SOLVERS, _ALIASES)
 

@@ -10,7 +10,7 @@ class Status(StrEnum):
     CONVERGED = "converged"
     """Both the solver and the inner problem met their tolerances."""
     MAX_ITER = "max_iter"
-    """The solver spent its budget first."""
+    """The solver spent its budget before it met its tolerance."""
     APPROXIMATE = "approximate"
     """The method leaves something out by design."""
     INNER_NOT_CONVERGED = "inner_not_converged"
@@ -26,32 +26,33 @@ class Report:
     """What a solver did, and what it knows about its own error."""
 
     solver: str
-    """The solver that ran. Under `auto`, the one it chose."""
+    """The name of the solver that ran. Under `auto`, this is the solver that `auto` chose."""
     status: Status
     """How the solve ended."""
     message: str
     """The status in plain words, with what to try."""
     iterations: int
-    """The solver's iterations. For `unrolled`, the steps that it differentiated."""
+    """The number of iterations. For `unrolled`, it is the number of steps differentiated."""
     hvps: int
-    """Hessian-vector products spent, estimates and preconditioners included."""
+    """The number of Hessian-vector products, including those for estimates and preconditioners."""
     residual: float
-    """‖Hx − b‖ / ‖b‖. For `unrolled`, the share of the outer gradient that reached the start."""
+    """The relative residual ‖Hx − b‖ / ‖b‖. For `unrolled`, it is the share of the outer gradient
+    that reached the first differentiated step."""
     inner_steps: int
-    """The steps that the inner optimiser took."""
+    """The number of steps that the inner optimiser took."""
     inner_grad_norm: float
     """The norm of the inner gradient at the params returned."""
     inner_converged: bool
     """Whether params seem to lie within 0.1% of a stationary point."""
     inner_seconds: float = field(default=0.0, compare=False)
-    """Time for the inner solve."""
+    """The seconds that the inner solve took."""
     hypergradient_seconds: float = field(default=0.0, compare=False)
-    """Time for the outer loss and the solver, without drawing the outer batch."""
+    """The seconds that the outer loss and the solver took, without drawing the outer batch."""
     curvature: str = "hessian"
-    """What an implicit solver inverted: `hessian`, or as an approximation to it `gauss_newton` or
-    `curvature_loss`."""
+    """The matrix that an implicit solver inverted: `hessian`, or one of the approximations
+    `gauss_newton` and `curvature_loss`."""
     damping: float = 0.0
-    """What was added to the curvature's diagonal, whether given or chosen."""
+    """The number that was added to the curvature's diagonal, whether given or chosen."""
 
     @property
     def converged(self) -> bool:

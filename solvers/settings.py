@@ -37,7 +37,7 @@ class Settings(BaseModel):
 
 
 def nearest(word: str, options: Iterable[str]) -> str:
-    """A sentence that suggests the option closest to a misspelt word, or lists them all."""
+    """Return a sentence that suggests the option closest to a misspelt word, and lists them all."""
     options = sorted(options)
     close = difflib.get_close_matches(str(word).lower(), options, n=1, cutoff=0.5)
     choices = f"The choices are: {', '.join(options)}."

@@ -1,4 +1,5 @@
-"""What eager code offers the compiler. It lives apart, so that eager runs never import that."""
+"""What eager code offers the compiler. It lives here so that eager runs never import the
+compiler."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
@@ -14,27 +15,27 @@ if TYPE_CHECKING:
 
 
 class Traceable(ABC):
-    """A loss on one batch. Every call is of the same function, so two tapes can stand for all."""
+    """A loss on one fixed batch, in a form that the compiler can record."""
 
     traced: "Traced | None" = None
     is_settled = False
 
     @abstractmethod
     def taped(self, tape: "Tape", params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
-        """Call it with only the user's part on the tape. Return its result and its metrics."""
+        """Call the loss with only the user's code on the tape. Return its result and metrics."""
 
     @abstractmethod
     def given(self) -> tuple[Hashable, Tensors] | None:
-        """The tensors that differ from batch to batch, and a description of all else about them."""
+        """Return a key for the batch's structure, and the tensors that differ between batches."""
 
     @abstractmethod
     def separate(self) -> None:
-        """Make each of those an object of its own, which the loss can reach in no other way."""
+        """Give each tensor of `given` its own object, which the loss can reach in no other way."""
 
     @abstractmethod
     def can_be_skipped(self) -> bool:
-        """Whether the call that was made had no effect beside its result."""
+        """Whether the recorded call had no effect beside its result."""
 
     @abstractmethod
     def skip(self) -> None:
-        """Count as called."""
+        """Count the loss as called, without running it."""

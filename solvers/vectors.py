@@ -10,11 +10,12 @@ from solvers.errors import NonFiniteError
 
 Tensors = Sequence[Tensor]
 Gradients = Sequence[Tensor | None]
-"""`None` marks a tensor that was not used, which is not the same as a gradient of zero."""
+"""One gradient for each tensor. `None` marks an unused tensor, which differs from a zero
+gradient."""
 
 
 class Layout:
-    """Where each tensor lies in a vector. The vector has their widest dtype, float32 at least."""
+    """Where each of several tensors lies in one vector of their widest dtype, float32 at least."""
 
     def __init__(self, tensors: Tensors) -> None:
         self.shapes = [tensor.shape for tensor in tensors]
@@ -30,7 +31,7 @@ class Layout:
             self.precision = max(self.dtypes, key=lambda dtype: torch.finfo(dtype).eps)
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        """Leaves or new nodes of the graph, so that a gradient by them is a partial one."""
+        """Split a vector into tensors. A gradient by one of them is a partial derivative."""
         if len(self.sizes) == 1:
             as_it_is = vector.is_leaf and len(self.shapes[0]) == 1
             views = [vector if as_it_is else vector.view(self.shapes[0])]
@@ -42,7 +43,7 @@ class Layout:
         return views
 
     def leaves(self, vector: Tensor) -> list[Tensor]:
-        """The pieces outside any graph. They require grad, as a loss that filters on it expects."""
+        """Split a vector into detached tensors that require grad, as a module's parameters do."""
         return [piece.requires_grad_() for piece in self.split(vector.detach())]
 
     def join(self, tensors: Gradients) -> Tensor:
@@ -56,7 +57,7 @@ class Layout:
         return vector if vector.dtype == self.dtype else vector.to(self.dtype)
 
     def used(self, gradients: Gradients) -> Tensor | None:
-        """A mask of the entries that have a gradient, or `None` if all do."""
+        """Return a mask of the entries that have a gradient, or `None` if all do."""
         flags = [gradient is not None for gradient in gradients]
         if all(flags):
             return None
@@ -65,7 +66,7 @@ class Layout:
 
 
 def norm(vector: Tensor, squared: float | None = None) -> float:
-    """The Euclidean norm, also where the sum of squares, if given, overflowed or underflowed."""
+    """Return the Euclidean norm, safe from overflow. `squared` is the sum of squares, if known."""
     if squared is None and vector.ndim == 1 and vector.element_size() >= 4:
         squared = dot(vector, vector)
     length = torch.linalg.vector_norm(vector).item() if squared is None else math.sqrt(squared)
@@ -90,14 +91,14 @@ def scaled(gradients: Gradients, weight: float) -> Gradients:
 
 
 def random_like(vector: Tensor, *rows: int, seed: int = 0) -> Tensor:
-    """Gaussian noise from a private generator, the same on every device and every rank."""
+    """Return seeded Gaussian noise that is the same on every device and every rank."""
     generator = torch.Generator().manual_seed(seed)
     shape = (*rows, *vector.shape)
     return torch.randn(shape, generator=generator, dtype=vector.dtype).to(vector.device)
 
 
 def default_tolerance(dtype: torch.dtype) -> float:
-    """A relative accuracy that iterations reach in this dtype on a well-posed problem."""
+    """Return a relative accuracy that iterations reach in this dtype on a well-posed problem."""
     return {torch.float64: 1e-10, torch.float32: 1e-5}.get(dtype, 1e-2)
 
 

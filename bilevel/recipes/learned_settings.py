@@ -17,7 +17,7 @@ _BELOW_ONE = {"beta1", "beta2", "alpha"}
 
 
 def read_settings(given: object, known: Collection[str], groups: int, layout: Layout) -> ByGroup:
-    """`known` has beta1 and beta2 where the user writes `betas`."""
+    """Check what a recipe's `settings` returned. `betas` becomes beta1 and beta2, as in `known`."""
     if not isinstance(given, Mapping):
         raise ProblemError(
             f'settings must return a dict, as in {{"lr": hyper["lr"]}}, not {type(given).__name__}.'

@@ -1,4 +1,4 @@
-"""From a recipe to the plan and the moments that the solvers take."""
+"""Reads a recipe, and what its `settings` return, into the plan and moments that solvers take."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Reading:
-    """A recipe as it stands now. What later happens to the user's objects does not reach it."""
+    """A snapshot of a recipe, which later changes to the user's objects do not affect."""
 
     def __init__(self, recipe: Recipe, structure: Structure, layout: Layout) -> None:
         self._recipe, self._layout = recipe, layout
@@ -77,7 +77,7 @@ class Reading:
         )
 
     def _scheduled(self, steered: ByGroup, groups: list[dict[str, float]], step: int) -> ByGroup:
-        """The scheduler scales a steered rate. It may set nothing else that is steered."""
+        """Apply the scheduler to a learned rate. Refuse any other setting that both would set."""
         if (schedule := self._schedule) is None:
             return steered
         for name in steered.keys() & groups[0].keys() - {"lr"}:

@@ -43,16 +43,19 @@ class Recipe:
     """A scheduler of that optimiser that depends only on the step."""
     _: KW_ONLY
     scheduler_interval: int = 1
-    """The optimiser's steps for each of the scheduler's: `len(loader)` for once an epoch."""
+    """The number of optimiser steps for each scheduler step. Use `len(loader)` for once an
+    epoch."""
     clip_grad_norm: float | list[float] | None = None
-    """As `clip_grad_norm_` on the optimiser's params. A list clips each group to its own norm."""
+    """Clip the gradient's norm, as `clip_grad_norm_` does. A list gives each group its own
+    limit."""
     clip_grad_value: float | list[float] | None = None
-    """As `clip_grad_value_`, and before clipping by norm."""
+    """Clip each entry, as `clip_grad_value_` does. This comes before clipping by norm."""
     accumulate: int = 1
-    """Each step follows the mean gradient of so many batches."""
+    """The number of batches whose mean gradient each step follows."""
     settings: Callable[[Any, int], Mapping[str, Any]] | None = None
-    """(hyper, step) -> settings that replace those above, by their names in `torch.optim` or here.
-    A list gives a value for each group. A scheduler takes `lr` as it would the optimiser's own."""
+    """A function (hyper, step) -> dict of settings that replace the optimiser's and the clipping
+    limits, under the same names. A list gives a value for each group. A scheduler scales the
+    returned `lr` as it would the optimiser's own."""
 
     def __post_init__(self) -> None:
         self.first_order()
@@ -110,7 +113,7 @@ class Recipe:
             )
 
     def moved(self, old: Tensors, new: Tensors) -> Self:
-        """A copy that optimises `new` where this one optimises `old`."""
+        """Return a copy that optimises the tensors `new` in place of `old`."""
         if not isinstance(self.optimizer, optim.Optimizer):
             return self
         held = [tensor for group in self.optimizer.param_groups for tensor in group["params"]]

@@ -12,12 +12,14 @@ from bilevel.recipes.torch_optimizer import settings_of
 from solvers.errors import ProblemError
 
 _RATES = {"lr", "initial_lr", "max_lr", "min_lr"}
-"""What schedulers keep in a group, all in proportion to the rate that they were made with."""
+"""The keys of a parameter group that are proportional to its base learning rate."""
 
 
 class Schedule:
+    """A scheduler's settings at any step, found by stepping a copy of it."""
+
     def __init__(self, scheduler: LRScheduler, interval: int, scale: float = 1) -> None:
-        """With `scale`, it is as if the optimiser had been made with so many times its rates."""
+        """`scale` multiplies the base learning rates with which the optimiser was made."""
         optimizer = scheduler.optimizer
         copies: dict[int, Any] = {id(p): p for g in optimizer.param_groups for p in g["params"]}
         copies[id(optimizer.state)] = defaultdict(dict)
@@ -35,10 +37,10 @@ class Schedule:
             float(group.get("max_lr", group.get("initial_lr", group["lr"])))
             for group in optimizer.param_groups
         ]
-        """Each group's rate that the schedule was made with."""
+        """Each group's base learning rate."""
 
     def at(self, step: int) -> list[dict[str, float]]:
-        """Each group's settings in this step of the optimiser."""
+        """Return each group's settings at this step of the optimiser."""
         index = step // self.interval
         while len(self._rows) <= index:
             self._advance(step)
@@ -46,7 +48,7 @@ class Schedule:
 
     def _advance(self, step: int) -> None:
         try:
-            with warnings.catch_warnings():  # that the copy's optimiser has taken no step
+            with warnings.catch_warnings():  # torch warns that no optimiser step was taken
                 warnings.simplefilter("ignore", UserWarning)
                 self._copy.step()
         except ValueError as error:
@@ -61,14 +63,14 @@ class Schedule:
 
 
 class Response:
-    """How a schedule depends on the rate that it was made with. A floor, for one, does not."""
+    """A schedule as a linear function of its base rate, so that the base rate can be learned."""
 
     def __init__(self, scheduler: LRScheduler, interval: int) -> None:
         self._schedules = [Schedule(scheduler, interval, scale) for scale in (0.5, 1, 2)]
         self._is_torchs = type(scheduler).__module__.startswith("torch.")
 
     def at(self, step: int) -> list[tuple[float, float]]:
-        """For each group, the factor of that rate in this step, and what is added to it."""
+        """Return each group's factor and offset: rate = factor · base rate + offset."""
         own, lines = self._schedules[1], []
         rates = ([group["lr"] for group in schedule.at(step)] for schedule in self._schedules)
         for base, half, whole, double in zip(own.base_rates, *rates, strict=True):
@@ -78,7 +80,7 @@ class Response:
                     "Make the optimiser with a rate above 0."
                 )
             is_line = math.isclose(3 * whole, 2 * half + double, rel_tol=1e-6, abs_tol=1e-9 * base)
-            # Another's scheduler may have kept the rate where it cannot be scaled.
+            # A third-party scheduler may keep its base rate where scaling does not reach it.
             is_deaf = half == double != 0 and not (self._is_torchs or self._has_responded)
             if is_deaf or not is_line:
                 raise ProblemError(
@@ -91,6 +93,6 @@ class Response:
 
     @property
     def _has_responded(self) -> bool:
-        """In its first step of its own: before that, the rate is the group's."""
+        """Whether scaling the base rate changed the rate after the scheduler's first step."""
         half, _, double = (s.at(s.interval) for s in self._schedules)
         return half != double

@@ -13,13 +13,15 @@ from solvers.vectors import Layout
 
 
 class Kind(NamedTuple):
+    """How one class of `torch.optim` maps to a built-in optimiser."""
+
     spec: FirstOrder
     numbers: str
-    """The continuous settings beside lr and weight_decay."""
+    """The names of the continuous settings other than lr and weight_decay."""
     flags: str
-    """Those beside maximize."""
+    """The names of the flags other than maximize."""
     moments: Mapping[str, str]
-    """Our name for each of torch's."""
+    """The built-in name for each of torch's state tensors."""
 
 
 _ADAM = (
@@ -58,7 +60,7 @@ def kind_of(optimizer: optim.Optimizer) -> Kind:
 
 
 def settings_of(optimizer: optim.Optimizer) -> list[dict[str, float]]:
-    """Each group's, as they stand."""
+    """Return each parameter group's current settings."""
     kind = KINDS[type(optimizer)]
     names = f"lr weight_decay maximize {kind.numbers} {kind.flags}".split()
     groups = []
@@ -72,7 +74,7 @@ def settings_of(optimizer: optim.Optimizer) -> list[dict[str, float]]:
 
 
 def groups_of(optimizer: optim.Optimizer, structure: Structure) -> list[int | None]:
-    """The group that holds each of the structure's tensors."""
+    """Return the index of the parameter group that holds each of the structure's tensors."""
     own, found = set(map(id, structure.tensors)), {}
     for index, group in enumerate(optimizer.param_groups):
         for tensor in group["params"]:
@@ -92,7 +94,7 @@ def groups_of(optimizer: optim.Optimizer, structure: Structure) -> list[int | No
 
 
 def moments_of(optimizer: optim.Optimizer, structure: Structure, layout: Layout) -> Moments:
-    """A copy of its state, as vectors. Every task starts from the same."""
+    """Copy the optimiser's state into vectors. Every task starts from the same state."""
     states = [optimizer.state.get(tensor, {}) for tensor in structure.tensors]
     if not any(states):
         return {}
@@ -122,7 +124,7 @@ def moments_of(optimizer: optim.Optimizer, structure: Structure, layout: Layout)
 
 
 def _steps_taken(state: dict[str, Any]) -> int:
-    """SGD keeps no count, and needs to know only whether it has begun."""
+    """Return a tensor's step count. SGD has none, and needs only to know whether it has begun."""
     return int(state.get("step", state.get("momentum_buffer") is not None))
 
 

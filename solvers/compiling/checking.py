@@ -1,4 +1,4 @@
-"""No program is used until it has repeated what torch computed while it was recorded."""
+"""Checks that a new program reproduces what torch computed while it was recorded."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,10 @@ from solvers.vectors import norm, random_like
 
 
 def require_all_read(traced: Graph, count: int) -> None:
-    """Integers among the last `count` arguments that no operation takes were read in secret."""
+    """Refuse a captured integer tensor that no recorded operation takes.
+
+    torch has then read its values directly. The captured tensors are the last `count` arguments.
+    """
     taken = {view.value for value in traced.values for view in value.operands}
     captured: list[Argument] = traced.stages[0].arguments[::-1][:count]
     if any(value.dtype == torch.int64 and value.size and value not in taken for value in captured):
@@ -21,8 +24,11 @@ def require_all_read(traced: Graph, count: int) -> None:
 
 
 def require_agreement(program: Program, recorded: Recorded, arguments: Sequence[Any]) -> None:
-    """A result that is mostly rounding, as a gradient at a solution is, may differ by as much as
-    it changes when the arguments are rounded another way."""
+    """Refuse a program whose results differ from the recorded results.
+
+    A result that is mostly rounding, such as a gradient at a solution, may differ by as much as it
+    changes when the arguments are perturbed at the level of rounding.
+    """
     examples = [result.arguments() for result in recorded.results[0] if isinstance(result, Later)]
     expected = [_tensors(results) for results in recorded.results]
     found, nearby = _evaluate(program, arguments, examples), None

@@ -27,14 +27,14 @@ MAX_VARIANTS = 8
 """How many shapes or captured numbers one sequence of calls is compiled for."""
 MAX_LOSSES = 256
 MAX_ROUTINES = 64
-"""For one loss."""
+"""The most routines that are compiled for one loss."""
 
 _log = logging.getLogger(__name__)
 
 Routine = Callable[..., Sequence[Any]]
-"""From a function of params' pieces and hyper, params as a vector, hyper and further arguments."""
+"""A routine takes the loss as a function, params as a vector, hyper and further arguments."""
 Programs = dict[Hashable, Program | str]
-"""A string says why compiling failed, so that it is not tried again."""
+"""Compiled programs by key. A string says why compiling failed, so that it is not tried again."""
 
 
 class Traced(NamedTuple):
@@ -48,9 +48,11 @@ class Traced(NamedTuple):
 
 
 class Promise(NamedTuple):
+    """The trace of a loss that the user declared static, for reuse on other batches."""
+
     traced: Traced
     replaced: list[tuple[int, int]]
-    """Where each of the given tensors goes among the captured ones."""
+    """Pairs of a position among the captured tensors and the batch's tensor that goes there."""
 
 
 _programs: dict[Script, tuple[Script, Programs]] = {}
@@ -60,8 +62,10 @@ _without_loss: Programs = {}
 
 @dataclass
 class Compiler:
+    """Traces losses and runs routines on them as machine code, or records why it cannot."""
+
     promises: dict[Hashable, Promise] | None = None
-    """The losses that need not run again, if the user has promised that they are static."""
+    """The traces of losses under `compile="static"`, which need not run again."""
     warning: str = ""
     _refused: set[str] = field(default_factory=set)
 
@@ -121,7 +125,8 @@ class Compiler:
         hyper: Tensors,
         *arguments: Tensor | float,
     ) -> list[Any] | None:
-        """`key` stands for the routine, and for everything it depends on that is no argument."""
+        """Run a routine on a traced loss. `key` identifies it and all its inputs but the
+        arguments."""
         captured, count = traced.captured, len(arguments)
 
         def on_script(params: Tensor, *given: Any) -> Sequence[Any]:
@@ -138,7 +143,7 @@ class Compiler:
         return self._run(traced.programs, (key, len(hyper)), on_script, everything, len(captured))
 
     def call(self, key: Hashable, routine: Routine, *arguments: Tensor | float) -> Sequence[Any]:
-        """A routine that involves no loss. It runs eagerly if it must."""
+        """Run a routine that involves no loss, as machine code if possible and else eagerly."""
         if not all(a.is_cpu for a in arguments if isinstance(a, Tensor)):
             return routine(*arguments)
         return self._run(_without_loss, key, routine, arguments, 0) or routine(*arguments)
@@ -207,7 +212,7 @@ def _has_custom_backward(results: list[Any]) -> bool:
 
 
 def _are_alike(first: Traced, second: Traced) -> bool:
-    """A loss that counts its calls, or keeps other state, shows it by the second."""
+    """Whether two traces agree. A loss that keeps state shows it by its second call."""
     if first.programs is not second.programs:
         return False
     pairs = zip(first.captured, second.captured, strict=True)

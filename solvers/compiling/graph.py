@@ -20,7 +20,8 @@ C_TYPES = {
 
 
 class UncompilableError(Exception):
-    """Its message completes "compile fell back to eager mode, as …"."""
+    """A routine cannot be compiled. The message completes "compile fell back to eager mode, as
+    …"."""
 
 
 class View(NamedTuple):
@@ -43,7 +44,8 @@ class Value:
     strides: Shape
     operands: tuple[View, ...] = ()
     stage: int = 0
-    """The stage whose arguments it depends on. What depends on none is computed once, in 0."""
+    """The stage whose arguments the value depends on. Stage 0 is computed once for all later
+    stages."""
 
     @property
     def size(self) -> int:
@@ -80,49 +82,50 @@ class Reduction(Value):
 
 @dataclass(eq=False)
 class Product(Value):
-    """Of two matrices, or of two stacks of them."""
+    """The product of two matrices, or of two stacks of matrices."""
 
 
 @dataclass(eq=False, kw_only=True)
 class Patchwork(Value):
-    """Each operand is written in turn, at the strides and offset of its region."""
+    """A value made by copying each operand in turn to the strides and offset of its region."""
 
     regions: tuple[tuple[Shape, int], ...]
 
 
 @dataclass(eq=False, kw_only=True)
 class Call(Value):
-    """An operation left to torch. It holds nothing itself: its results do."""
+    """An operation left to torch. Its outputs are separate values, in `results`."""
 
     operation: Any
     arguments: tuple[Any, ...]
     keywords: tuple[tuple[str, Any], ...]
     results: dict[int, Value] = field(default_factory=dict)
     is_check: bool = False
-    """Whether it is there only to raise an error."""
+    """Whether the call returns nothing, and is kept only because it may raise an error."""
 
 
 @dataclass(eq=False)
 class Result(Value):
-    """Its one operand is its call."""
+    """One output of a torch call, which is its only operand."""
 
 
 class Stage(NamedTuple):
     arguments: list[Argument]
     outputs: list[Any]
-    """Views, and whatever else the routine returned beside tensors."""
+    """The routine's results, with a view in place of each tensor."""
     numbers: list[int]
-    """The outputs that stand for floats."""
+    """The positions of the outputs that are floats in eager mode."""
 
 
 class Graph(NamedTuple):
     values: list[Value]
-    """Each after its operands."""
+    """The values in topological order."""
     stages: list[Stage]
 
 
 def dense_strides(shape: Shape, order: Shape | None = None) -> Shape:
-    """`order` lists the dimensions from the outermost. It is row-major if left out."""
+    """Return dense strides. `order` lists the dimensions from the outermost, row-major by
+    default."""
     strides, step = [0] * len(shape), 1
     for dim in reversed(range(len(shape)) if order is None else order):
         strides[dim], step = step, step * shape[dim]
@@ -139,7 +142,7 @@ def is_dense(shape: Shape, strides: Shape, order: Shape | None = None) -> bool:
 
 
 def merged(shape: Shape, layouts: list[Shape], order: Shape) -> list[tuple[int, Shape]]:
-    """The fewest nested loops that visit a shape in this order: a size and each layout's stride."""
+    """Return the fewest nested loops over a shape, each as a size and every layout's stride."""
     loops: list[tuple[int, Shape]] = []
     for dim in order:
         size, steps = shape[dim], tuple(strides[dim] for strides in layouts)
@@ -152,7 +155,7 @@ def merged(shape: Shape, layouts: list[Shape], order: Shape) -> list[tuple[int, 
 
 
 def through(view: View, strides: Shape) -> tuple[Shape, int] | None:
-    """The strides and offset of a view if its value lay at `strides`, or `None` if it has none."""
+    """Return a view's strides and offset if its value were laid out at `strides`, if they exist."""
     value = view.value
     loops = merged(value.shape, [value.strides, strides], order_of(value.strides))
     reached = [view.offset // own % size for size, (own, _) in loops]

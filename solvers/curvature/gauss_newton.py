@@ -1,6 +1,6 @@
 """The Gauss-Newton matrix: the Hessian with the model taken to be linear (Martens, 2020).
 
-With the loss ℓ(f(θ), θ), that leaves Jᵀ·∇²ℓ·J and the curvature of whatever ℓ does with θ itself.
+For the loss ℓ(f(θ), θ), it is Jᵀ·∇²ℓ·J plus the curvature of ℓ's direct dependence on θ.
 """
 
 from dataclasses import replace
@@ -58,11 +58,11 @@ class _Split:
     """The exact gradient, built in two parts: from the loss to the outputs, and on to params."""
 
     slopes: list[Tensor]
-    """∂ℓ/∂f."""
+    """The loss's gradient ∂ℓ/∂f by each marked output."""
     direct: Tensor
     """∂ℓ/∂θ with f held fixed."""
     seeds: list[Tensor]
-    """Copies of the slopes, from which the second part starts."""
+    """Copies of the output gradients, from which the second part starts."""
 
     def __init__(
         self, objective: Objective, params: Tensor, hyper: Tensors, at_layers: bool
@@ -73,12 +73,13 @@ class _Split:
         self.gradient = recorded.differentiable_gradient(params, hyper, self._backward)
 
     def is_flat(self) -> bool:
+        """Whether the loss has no curvature in the marked outputs."""
         probes = [random_like(slope) for slope in self.slopes]
         (image,) = vjp(self.slopes, [self._params], probes)
         return image is None or not image.any()
 
     def is_too_early(self) -> bool:
-        """Whether the slopes depend on params by a way that does not pass the outputs."""
+        """Whether the output gradients depend on params by a path that avoids the outputs."""
         with self.recording.by_models.closed():
             return not self.is_flat()
 

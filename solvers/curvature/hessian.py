@@ -1,4 +1,4 @@
-"""The inner level's own second derivatives."""
+"""Products with the inner Hessian and the mixed derivative, in eager or compiled form."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,16 +16,17 @@ from solvers.vectors import Gradients, Tensors
 
 
 class Move(NamedTuple):
-    """A stretch of a solver's loop with no decision in it, which can be compiled as one."""
+    """A part of a solver's loop that has no branch, and so can be compiled as one call."""
 
     function: Callable[..., Sequence[Any]]
-    """From the curvature, vectors and numbers to vectors and numbers. It may change the
-    vectors that it gets, and the caller goes on with those that it returns."""
+    """Maps the curvature, vectors and numbers to vectors and numbers. It may change its vectors in
+    place, so the caller must go on with the returned vectors."""
     vectors: int
     numbers: int
     products: int = 1
     with_hyper: bool = False
-    """Whether tensors like hyper's follow the vectors, as it takes the mixed derivative too."""
+    """Whether it also takes the mixed derivative. Tensors shaped like hyper then follow the
+    vectors."""
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,10 @@ class Linearization:
     product: Callable[[Tensor], Tensor]
     mixed: Callable[[Tensor], Gradients]
     both: Callable[[Tensor], tuple[Tensor, Gradients]] | None = None
-    """The two at once, where that is cheaper than one after the other."""
+    """Computes `product` and `mixed` together, where that is cheaper than one after the other."""
     warning: str = ""
     moves: Mapping[Move, Callable[..., Sequence[Any]]] = field(default_factory=dict)
-    """Those that are compiled. Each takes the damping in place of the curvature."""
+    """The compiled loop bodies. Each takes the damping in place of the curvature."""
 
 
 Linearize = Callable[[Objective, Tensor, Tensors], Linearization]
@@ -48,7 +49,7 @@ Linearize = Callable[[Objective, Tensor, Tensors], Linearization]
 def hessian(
     objective: Objective, params: Tensor, hyper: Tensors, moves: tuple[Move, ...] = ()
 ) -> Linearization:
-    """The gradient's graph is built once, and serves every product."""
+    """Linearise the gradient. Its graph is built once, and serves every product."""
     if objective.compiler and (compiled := _compiled(objective, params, hyper, moves)):
         return compiled
     params = params.detach().requires_grad_()
@@ -88,7 +89,7 @@ def _compiled(
 
 
 class _Recorded:
-    """As much of a `Curvature` as a move may use."""
+    """The part of `Curvature` that a loop body may use while it is recorded."""
 
     def __init__(self, linear: Linearization, damping: float) -> None:
         self._product, self._damping = linear.product, damping
@@ -118,6 +119,6 @@ def _stages(moves: tuple[Move, ...], objective: Objective, params: Tensor, hyper
 
 
 def plus_decay(image: Tensor | None, vector: Tensor, decay: float, used: Tensor | None) -> Tensor:
-    """A product, with the part that the optimiser's L2 term adds to it."""
+    """Add the optimiser's L2 term to a product with the curvature."""
     image = torch.zeros_like(vector) if image is None else image
     return image.add(vector if used is None else vector * used, alpha=decay) if decay else image

@@ -36,7 +36,7 @@ class Curvature:
         self.examples = objective.examples
         self.products = 0
         self.gain = 0.0
-        """‖H·vector‖ / ‖vector‖ in the first product."""
+        """The ratio ‖H·vector‖ / ‖vector‖ in the first product."""
         self._warnings: list[str] = []
         self._kept: dict[str, Any] = {}
         if objective.stand_in is None:
@@ -52,12 +52,12 @@ class Curvature:
         product = self.undamped(vector)
         if not self.damping:
             return product
-        # Fresh memory is the main cost of a large vector, but autograd may hand back a view.
+        # Allocation is the main cost for a large vector, so write in place unless it is shared.
         own = product._base is None and product is not vector
         return torch.add(product, vector, alpha=self.damping, out=product if own else None)
 
     def undamped(self, vector: Tensor) -> Tensor:
-        """H·vector."""
+        """Return H·vector, without the damping."""
         image = self._linear.product(vector)
         if not self.products:
             self.gain = norm(image) / (norm(vector) or 1.0)
@@ -65,7 +65,7 @@ class Curvature:
         return image
 
     def advance(self, move: Move, *given: Tensor | float) -> Sequence[Any]:
-        """`move.function` on this curvature, in one compiled call if there is one."""
+        """Run a loop body on this curvature, as one compiled call if it has been compiled."""
         compiled = self._linear.moves.get(move)
         measures_gain = not (self.products or move.with_hyper)
         if compiled is None or measures_gain:
@@ -74,36 +74,36 @@ class Curvature:
         return compiled(self.damping, *given)
 
     def restrict(self, vector: Tensor) -> Tensor:
-        """Zero the entries of params that the inner level does not use, and so never moves."""
+        """Zero the entries of params that the inner loss does not use, and so never moves."""
         used = self.first_derivative.used
         return vector if used is None else vector * used
 
     def mixed(self, vector: Tensor) -> Gradients:
-        """vectorᵀ · ∂²inner/∂params∂hyper."""
+        """Return the mixed derivative vectorᵀ · ∂²inner/∂params∂hyper."""
         return self._linear.mixed(vector)
 
     def undamped_and_mixed(self, vector: Tensor) -> tuple[Tensor, Gradients]:
-        """Both, for little more than the cost of one."""
+        """Return `undamped(vector)` and `mixed(vector)`, for little more than the cost of one."""
         if self._linear.both is None:
             return self.undamped(vector), self.mixed(vector)
         self.products += 1
         return self._linear.both(vector)
 
     def keep(self, name: str, make: Callable[[], Any]) -> Any:
-        """What `make` returns, made once for all the right-hand sides at this point."""
+        """Cache the result of `make` under a name, for all the right-hand sides at this point."""
         if name not in self._kept:
             self._kept[name] = make()
         return self._kept[name]
 
     @property
     def warning(self) -> str:
-        """Something to warn of that does not affect the products."""
+        """A warning for the user that does not affect the products."""
         return self._warnings[0] if self._warnings else ""
 
     def _linearized(
         self, objective: Objective, hyper: Tensors, linearize: Linearize
     ) -> Linearization:
-        params, warnings = self.params, self._warnings  # not self, which would make a cycle
+        params, warnings = self.params, self._warnings  # capturing self would make a cycle
 
         def on_batch(batch: Objective) -> Linearization:
             linear = linearize(batch, params, hyper)

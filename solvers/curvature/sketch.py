@@ -13,16 +13,16 @@ from solvers.vectors import random_like
 
 @dataclass(frozen=True)
 class Sketch:
-    """H ≈ Σ eigenvalue · eigenvector·eigenvectorᵀ, over the leading positive directions."""
+    """A Nyström approximation of the curvature, by its leading positive eigenvalues and vectors."""
 
     eigenvectors: Tensor
-    """One in each row."""
+    """The eigenvectors, one in each row."""
     eigenvalues: Tensor
     indefinite: bool = False
 
     @classmethod
     def of(cls, curvature: Curvature, rank: int) -> Self:
-        """(H·Ω)(Ωᵀ·H·Ω)⁺(H·Ω)ᵀ for an orthonormal random Ω, at the cost of `rank` products."""
+        """Compute (H·Ω)(Ωᵀ·H·Ω)⁺(H·Ω)ᵀ for a random orthonormal Ω, with `rank` products."""
         noise = random_like(curvature.params, min(rank, curvature.params.numel()))
         probes = torch.linalg.qr(noise.T).Q.T.contiguous()
         images = torch.stack([curvature.undamped(probe) for probe in probes])
@@ -36,7 +36,7 @@ class Sketch:
         return cls(eigenvectors, roots.square() * scale, bool(core[0] < -10 * rounding))
 
     def split_solve(self, vector: Tensor, damping: float) -> tuple[Tensor, Tensor]:
-        """(H + damping)⁻¹ applied to the part inside the sketch, and the part left outside."""
+        """Return (H + damping)⁻¹ times the part inside the sketch, and the part outside it."""
         overlaps = self.eigenvectors @ vector
         inside = (overlaps / (self.eigenvalues + damping)) @ self.eigenvectors
         whole = len(self.eigenvalues) == len(vector)

@@ -1,4 +1,4 @@
-"""Estimates of the curvature's eigenvalues from a few products."""
+"""Estimates of the curvature's eigenvalues and leading eigenvectors, from a few products."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,23 +10,25 @@ from solvers.curvature.products import Curvature
 from solvers.vectors import norm, random_like, require_finite
 
 CONDITION = 100
-"""The condition number that a chosen damping leaves."""
+"""The condition number that `damping="auto"` aims for."""
 
 
 @dataclass(frozen=True)
 class Spectrum:
+    """Estimates of the lowest eigenvalue and of the spectral radius."""
+
     lowest: float
     radius: float
 
     @classmethod
     def of(cls, curvature: Curvature) -> Self:
-        """Of the curvature without its damping."""
+        """Estimate the spectrum of the curvature without its damping."""
         eigenvalues = ritz_values(curvature, products=20) - curvature.damping
         return cls(eigenvalues[0].item(), eigenvalues.abs().max().item())
 
     @property
     def damping(self) -> float:
-        """The least that brings the condition number down to `CONDITION`, and so none if it is.
+        """The least damping that brings the condition number down to `CONDITION`.
 
         A negative eigenvalue counts twice, as its estimate errs towards zero.
         """
@@ -38,7 +40,7 @@ class Spectrum:
 
 
 def spectral_radius(curvature: Curvature, products: int = 10) -> float:
-    """The largest |eigenvalue|, by power iteration. For a Hessian it errs on the low side."""
+    """Estimate the largest |eigenvalue| by power iteration, which errs low for a Hessian."""
     vector = curvature.restrict(random_like(curvature.params))
     radius = norm(vector)
     for _ in range(products):
@@ -50,8 +52,10 @@ def spectral_radius(curvature: Curvature, products: int = 10) -> float:
 
 
 def ritz_values(curvature: Curvature, products: int) -> Tensor:
-    """Eigenvalue estimates in ascending order, by Arnoldi iteration. The extreme ones come first
-    to be accurate. Where the curvature is not symmetric, these are their real parts."""
+    """Estimate eigenvalues by Arnoldi iteration, and return their real parts in ascending order.
+
+    The extreme eigenvalues converge first.
+    """
     start = curvature.restrict(random_like(curvature.params))
     krylov = Krylov(curvature, start, products)
     while krylov.size < krylov.capacity and not krylov.exhausted:
@@ -88,6 +92,7 @@ class Krylov:
 
 
 def checked_norm(product: Tensor, squared: float | None = None) -> float:
+    """Return the norm of a Hessian-vector product, or raise an error if it is not finite."""
     return require_finite(
         norm(product, squared),
         "A Hessian-vector product",

@@ -1,1 +1,2 @@
-"""First and second derivatives of the inner level that can be relied on."""
+"""First and second derivatives of the inner loss, with repairs where torch's are wrong or
+missing."""

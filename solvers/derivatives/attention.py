@@ -16,17 +16,20 @@ from solvers.vectors import Gradients
 
 _KERNEL = "ScaledDotProductFlashAttentionForCpuBackward0"
 _ENTRIES = 2**16
-"""Of attention weights to work on at once, so that they stay in the processor's cache."""
+"""How many attention weights to work on at once, so that they stay in the processor's cache."""
 
 
 def completable(nodes: Sequence[Node]) -> list[Node]:
-    """The nodes for `complete`. There are none if the loss already holds a derivative of one."""
+    """Return the fused attention nodes that `complete` can make twice differentiable.
+
+    There are none if the loss already holds a derivative of attention.
+    """
     found = [node for node in nodes if type(node).__name__ == _KERNEL and _is_ordinary(node)]
     return [] if found and any("NotImplemented" in node.name() for node in nodes) else found
 
 
 def complete(node: Any) -> None:
-    """Make the gradients that this node gives differentiable."""
+    """Make the gradients that a fused attention node returns differentiable."""
     inputs = node._saved_query, node._saved_key, node._saved_value
     scale = inputs[0].shape[-1] ** -0.5 if node._saved_scale is None else node._saved_scale
     options = node._saved_attn_mask, node._saved_is_causal, scale
@@ -81,9 +84,9 @@ class _AttentionGradients(torch.autograd.Function):
 
 
 def _along(scale: float, all_see: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
-    """How attention's three gradients and its output change as q, k and v move by dq, dk and dv.
+    """Return how attention's three gradients and its output change along dq, dk and dv.
 
-    The Hessian of ⟨seed, output⟩ is symmetric, so these are also the products from the left.
+    The Hessian of ⟨seed, output⟩ is symmetric, so these are also the vector-Jacobian products.
     """
     q, k, v, seed, dq, dk, dv, bias, sees = tensors
     q, dq = q * scale, dq * scale

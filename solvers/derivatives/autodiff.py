@@ -26,7 +26,8 @@ _NO_DERIVATIVE = re.compile(
 def vjp(
     outputs: Tensors, inputs: Tensors, cotangents: Gradients, *, create_graph: bool = False
 ) -> Gradients:
-    """`torch.autograd.grad` that keeps the graph and allows constant outputs and unused inputs."""
+    """Like `torch.autograd.grad`, but keep the graph and allow constant outputs and unused
+    inputs."""
     pairs = [
         (output, cotangent)
         for output, cotangent in zip(outputs, cotangents, strict=True)
@@ -45,7 +46,7 @@ def backward(
     inputs: tuple[Tensor, ...],
     create_graph: bool = False,
 ) -> Gradients:
-    """Autograd's engine itself. On a small model, `grad`'s checks are a quarter of a product."""
+    """Run a backward pass, and explain the errors of torch's that have a known remedy."""
     try:
         try:
             return _ENGINE.run_backward(
@@ -71,7 +72,7 @@ def grad(loss: Tensor, inputs: Tensors, *, create_graph: bool = False) -> Gradie
 
 
 def graph_nodes(outputs: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> list[Node]:
-    """The autograd nodes that produced `outputs`, going no further back than `stop`."""
+    """Return the autograd nodes that produced `outputs`, going no further back than `stop`."""
     seen: set[Node | None] = {None, *(tensor.grad_fn for tensor in stop)}
     pending: list[Any] = [(output.grad_fn, 0) for output in outputs]
     nodes = []
@@ -84,7 +85,7 @@ def graph_nodes(outputs: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> list[
 
 
 def reached_among(outputs: Tensors, nodes: list[Node], sought: Tensors) -> list[Tensor]:
-    """The sought tensors, leaves or not, that a gradient of `outputs` reaches through `nodes`."""
+    """Return those of the `sought` tensors that a gradient of `outputs` reaches through `nodes`."""
     edges = {edge for node in nodes for edge in node.next_functions}
     ids = {id(getattr(node, "variable", None)) for node in nodes} | set(map(id, outputs))
     return [
@@ -95,6 +96,6 @@ def reached_among(outputs: Tensors, nodes: list[Node], sought: Tensors) -> list[
 
 
 def graph_leaves(outputs: Tensors) -> list[Tensor]:
-    """The leaves that a gradient of `outputs` would reach."""
+    """Return the leaves that a gradient of `outputs` would reach."""
     reached = [node.variable for node in graph_nodes(outputs) if hasattr(node, "variable")]
     return reached + [output for output in outputs if output.is_leaf and output.requires_grad]

@@ -21,7 +21,7 @@ _FUSED = ("WeightNormInterface", "ScaledDotProduct", "CudnnRnn", "MiopenRnn")
 
 
 def are_plain(nodes: Iterable[Node]) -> bool:
-    """Whether their types alone show that a second derivative needs no care."""
+    """Whether the nodes' types alone show that their second derivatives are right."""
     return all(map(_is_plain, set(map(type, nodes))))
 
 
@@ -32,7 +32,7 @@ def _is_plain(kind: type) -> bool:
 
 
 def formulas_for(nodes: Iterable[Node]) -> Formulas | None:
-    """What a loss with this graph must be evaluated with, to be differentiated twice."""
+    """Return the formulas that a loss with this graph needs to be differentiated twice, if any."""
     found = None
     for node in nodes:
         name = type(node).__name__
@@ -44,6 +44,8 @@ def formulas_for(nodes: Iterable[Node]) -> Formulas | None:
 
 
 class PlainKernels(TorchFunctionMode):
+    """A mode that replaces torch functions by the given formulas."""
+
     def __init__(self, formulas: Formulas) -> None:
         super().__init__()
         self._formulas = formulas
@@ -58,7 +60,7 @@ class PlainKernels(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
     def extend_to_recomputation(self, outputs: Iterable[Any], stop: Iterable[Tensor] = ()) -> None:
-        """A checkpoint runs its part again inside a node of any later backward pass."""
+        """Keep this mode on when activation checkpointing recomputes a part in a backward pass."""
         if not self._checkpointed:
             return
 
@@ -99,7 +101,7 @@ def _is_checkpointing() -> bool:
 
 
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
-    """The fused kernel's second derivative is slightly wrong, and raises no error."""
+    """Replace the fused weight norm, whose second derivative is slightly and silently wrong."""
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
@@ -129,7 +131,7 @@ def _layer_norm(
 
 
 def _by_channel(fused: Callable[..., Tensor], flag: str, over_examples: bool) -> Any:
-    """torch hands a mode all but the input and the running statistics by keyword."""
+    """Replace batch or instance norm. torch passes all but the input and statistics by keyword."""
 
     def normalise(input: Tensor, *running: Tensor | None, **options: Any) -> Tensor:
         if not options[flag]:
@@ -165,4 +167,4 @@ FOR_THIRD_DERIVATIVES: Formulas = {
     F.batch_norm: _by_channel(F.batch_norm, "training", over_examples=True),
     F.instance_norm: _by_channel(F.instance_norm, "use_input_stats", over_examples=False),
 }
-"""The second derivatives of these normalisations take the mean and variance for constants."""
+"""torch's second derivatives of these normalisations treat the mean and variance as constants."""

@@ -1,4 +1,4 @@
-"""The inner level on one batch, as a function of one vector of params."""
+"""The inner loss, update or map on one batch, as a function of one vector of params."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +18,7 @@ from solvers.vectors import Gradients, Layout, Tensors, dot, norm, random_like, 
 
 InnerKind = Literal["loss", "update", "fixed_point"]
 Backward = Callable[[Tensor, Tensors, Tensor], Gradients]
-"""From a loss, its params and a seed to gradients that can be differentiated again."""
+"""A function from a loss, its params and a seed to gradients that can be differentiated again."""
 
 
 def plain_backward(loss: Tensor, pieces: Tensors, seed: Tensor) -> Gradients:
@@ -27,37 +27,39 @@ def plain_backward(loss: Tensor, pieces: Tensors, seed: Tensor) -> Gradients:
 
 class Gradient(NamedTuple):
     vector: Tensor
-    """Zero at a solution. For an update or a fixed-point map, what stands in for the gradient."""
+    """The gradient, which is zero at a solution. For an update or a map, it is the residual."""
     used: Tensor | None
-    """A mask of the params that the inner level uses, or `None` if it uses all."""
+    """A mask of the params that the inner function uses, or `None` if it uses all."""
     loss: float
-    """Zero when the inner level is not a loss."""
+    """The value of the loss, or zero for an update or a map."""
 
 
 @dataclass
 class Objective:
-    """Every call evaluates the same function: the batch and any random draws are fixed."""
+    """The inner function on one batch. The batch and any random draws are the same in every
+    call."""
 
     function: Callable[[Tensors, Tensors], Any]
-    """From params and hyper to a scalar, or to one tensor for each of params, as `kind` says."""
+    """Maps params and hyper to a scalar, or to one tensor for each of params, as `kind` says."""
     layout: Layout
     kind: InnerKind = "loss"
     weight_decay: float = 0.0
     """The optimiser's L2 term. It moves the solution, so the curvature must include it."""
     stand_in: "Objective | None" = None
-    """A loss on the same batch whose Hessian takes the place of this level's."""
+    """The `curvature_loss` on the same batch, whose Hessian replaces this objective's."""
     name: str = "inner"
     examples: Callable[[], int] = field(default=lambda: 1)
-    """The size of the batch, if it is one of a pass whose batches may differ in size."""
+    """Returns the batch's size, if it belongs to a pass whose batches may differ in size."""
     known: dict[str, bool] = field(default_factory=dict)
-    """What has been found out about the function that holds on every batch."""
+    """A cache of facts about the function that hold on every batch."""
     hook: Callable[[Gradients], Gradients] | None = None
-    """What the user's hooks make of the gradient before their optimiser sees it."""
+    """Applies the user's gradient hooks, as happens before their optimiser steps."""
     is_hooked: bool = False
-    """Whether `hook` applies. It does in the optimiser's steps, and has no part in a curvature."""
+    """Whether `hook` applies. It does in the optimiser's steps, and never in a curvature."""
     compiler: Compiler | None = None
     _trusted: bool = field(default=False, init=False)
-    """Whether its graph has been searched, and had nothing with a doubtful second derivative."""
+    """Whether the graph has been searched, and had no operation with a doubtful second
+    derivative."""
 
     @property
     def curved(self) -> "Objective":
@@ -67,7 +69,7 @@ class Objective:
         return replace(self.stand_in, weight_decay=self.weight_decay)
 
     def as_trained(self, share: float = 1.0) -> "Objective":
-        """With the hooks, which see the gradient of this batch's share of a step's loss."""
+        """Turn the hooks on. They see the gradient of this batch's `share` of a step's loss."""
         if (hook := self.hook) is None:
             return self
         return replace(
@@ -75,9 +77,9 @@ class Objective:
         )
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
-        """The gradient by params, with no graph."""
+        """Return the gradient by params, with no graph."""
         found = self.compiler and self.compiled("gradient", Objective.gradient, params, hyper)
-        if found and math.isfinite(found[2]):  # or else eager mode may name the cause
+        if found and math.isfinite(found[2]):  # otherwise eager mode names the cause
             return Gradient(*found)
         pieces = self.layout.leaves(params)
         output = self.function(pieces, hyper)
@@ -90,7 +92,7 @@ class Objective:
     def differentiable_gradient(
         self, params: Tensor, hyper: Tensors, backward: Backward = plain_backward
     ) -> Gradient:
-        """The gradient, in the graph of params and hyper."""
+        """Return the gradient by params, as part of the graph of params and hyper."""
         pieces = self.layout.split(params)
         if self.kind != "loss":
             with kernels.plain_kernels(kernels.FOR_THIRD_DERIVATIVES) as plain:
@@ -109,13 +111,13 @@ class Objective:
         return gradient
 
     def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
-        """The loss's gradient by hyper."""
+        """Return the loss's gradient by hyper."""
         return grad(self.function(self.layout.leaves(params), hyper), hyper)
 
     def curvature_along(
         self, direction: Tensor, params: Tensor, hyper: Tensors, gradient: Tensor
     ) -> float:
-        """‖H·direction‖ / ‖direction‖, roughly, from one more first derivative."""
+        """Estimate ‖H·direction‖ / ‖direction‖ by a finite difference of the gradient."""
         distance = torch.finfo(self.layout.precision).eps ** (1 / 3) * (norm(params) or 1.0)
         moved = self.gradient(params + direction / norm(direction) * distance, hyper)
         return norm(moved.vector - gradient) / distance
@@ -131,12 +133,12 @@ class Objective:
     def compiled(
         self, key: Hashable, routine: Callable[..., Sequence[Any]], params: Tensor, hyper: Tensors
     ) -> list[Any] | None:
-        """`routine(self, params, hyper)` as machine code, or `None` if it must run eagerly."""
+        """Run `routine(self, params, hyper)` as machine code. `None` means it must run eagerly."""
         traced = self.traced(params, hyper)
         return traced and self.run(traced, key, routine, params, hyper)
 
     def is_settled_and_small(self) -> bool:
-        """Whether Python need not see it again, and a call costs more than its arithmetic."""
+        """Whether the loss's trace is final, and a call costs more than its arithmetic."""
         own = self.compiler and self.function
         if not (
             isinstance(own, Traceable) and own.is_settled and own.traced and not self.is_hooked
@@ -145,6 +147,7 @@ class Objective:
         return sum(shape.numel() for shape, _, _ in own.traced.script.inputs) < 10**5
 
     def traced(self, params: Tensor, hyper: Tensors) -> Traced | None:
+        """Trace the loss for the compiler, or return `None` if it must run eagerly."""
         if self.compiler is None:
             return None
         if self.is_hooked:
@@ -161,6 +164,7 @@ class Objective:
         hyper: Tensors,
         *arguments: Tensor | float,
     ) -> list[Any] | None:
+        """Run a routine on the traced loss as machine code. `None` means it must run eagerly."""
         def on_tape(replay: Any, params: Tensor, hyper: Tensors, decay: float, *given: Any) -> Any:
             function = replay if self.kind != "loss" else lambda *both: replay(*both)[0]
             return routine(
@@ -174,7 +178,10 @@ class Objective:
     def _twice_differentiable(
         self, pieces: Tensors, hyper: Tensors
     ) -> tuple[Tensor, list[str] | None, bool]:
-        """The loss, what `watch_custom_functions` says of it, and whether kernels were changed."""
+        """Evaluate the loss so that it can be differentiated twice.
+
+        Also return the result of `watch_custom_functions`, and whether kernels were replaced.
+        """
         formulas = kernels.FOR_SECOND_DERIVATIVES if self.known.get("fused") else None
         if self._trusted and not formulas:
             return self.function(pieces, hyper), None, False
@@ -187,7 +194,7 @@ class Objective:
                 kept = attention.completable(nodes)
                 needed = kernels.formulas_for(node for node in nodes if node not in kept)
                 if needed is None or len(needed) <= len(formulas or ()):
-                    # Inside, since looking at what a node saved may run a checkpoint again.
+                    # Stay inside the mode: reading a node's saved tensors may rerun a checkpoint.
                     suspects = second_order.watch_custom_functions(nodes)
                     break
             self.known["fused"], formulas = True, needed

@@ -39,7 +39,7 @@ class Marks:
 
 @dataclass(frozen=True)
 class Recording:
-    """What one evaluation of a loss marked."""
+    """The outputs that were marked during one evaluation of a loss."""
 
     at_layers: bool
     """Whether to mark each layer that has parameters, and not each whole model."""
@@ -64,6 +64,8 @@ def mark_outputs(outputs: Tensor) -> Tensor:
 
 
 class _Gate(torch.autograd.Function):
+    """An identity whose backward pass stops while its marks are closed."""
+
     @staticmethod
     def forward(tensor: Tensor, marks: Marks) -> Tensor:
         return tensor.detach()
@@ -71,7 +73,7 @@ class _Gate(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Marks], output: Tensor) -> None:
         ctx.set_materialize_grads(False)
-        ctx.valve = inputs[1].valve  # the marks themselves would tie the graph into a cycle
+        ctx.valve = inputs[1].valve  # keeping the marks would make a reference cycle
         inputs[1].tensors.append(output)
 
     @staticmethod

@@ -13,10 +13,11 @@ from solvers.vectors import Gradients
 
 
 def watch_custom_functions(nodes: Iterable[Node]) -> list[str] | None:
-    """Guard the next backward pass against users' own `autograd.Function`s, if there are any.
+    """Check users' own `autograd.Function`s in the next backward pass. `None` means none is used.
 
-    One whose backward leaves autograd raises, as torch would take it for a constant. The list
-    fills with the names of those that ran on detached values, which only a test can judge.
+    A backward that leaves autograd raises an error, since torch would treat it as a constant. The
+    returned list fills with the names of functions whose backward used detached values, which only
+    finite differences can judge.
     """
     suspects: list[str] = []
     custom: list[Any] = [node for node in nodes if isinstance(node, BackwardCFunction)]

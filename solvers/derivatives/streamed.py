@@ -1,4 +1,4 @@
-"""The inner level on all the data, at the memory of one batch."""
+"""Objectives that average several batches, at the memory of one batch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,10 @@ class Mean(Protocol):
 
 @dataclass(kw_only=True)
 class Streamed(Objective):
-    """Derivatives are summed batch by batch. Only `function` puts a whole pass in one graph."""
+    """A mean over batches, whose derivatives are summed batch by batch.
+
+    Only `function` puts all the batches in one graph.
+    """
 
     mean: Mean
 

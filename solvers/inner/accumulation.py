@@ -9,10 +9,10 @@ from solvers.vectors import Gradients, Tensors, add, scaled
 
 
 def accumulated(draw: Callable[[], Objective], count: int) -> Objective:
-    """The plain mean of `count` batches.
+    """Return the mean of `count` batches as one objective, for gradient accumulation.
 
-    Each is drawn only once the one before it has run, so buffers and random generators advance as
-    in a training loop.
+    Each batch is drawn only after the previous one has run, so buffers and random generators
+    advance as in a training loop.
     """
     drawn = [draw()]
 

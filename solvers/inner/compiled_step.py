@@ -24,10 +24,10 @@ _TORCHOPT = "the steps of a torchopt optimiser are not compiled"
 
 
 class Settings(NamedTuple):
-    """An optimiser's settings, with the numbers that may change apart from those built in."""
+    """An optimiser's settings, split into constants of the compiled code and its arguments."""
 
     form: tuple[tuple[str, Any], ...]
-    """`None` stands for the next of `given`."""
+    """Each setting's name and constant value. `None` stands for the next entry of `given`."""
     given: list[Tensor | float]
 
     @classmethod
@@ -56,12 +56,16 @@ class Settings(NamedTuple):
 
 
 class Step:
-    """Its arguments are params and hyper, then the moments and the settings that may change."""
+    """An optimiser's step as routines for the compiler to record.
+
+    Their arguments are params and hyper, then the moments and the settings that may change.
+    """
 
     def __init__(
         self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings, count: int = 1
     ) -> None:
-        """`count` steps are taken in a row, on the same batch and settings."""
+        """The routine takes `count` steps in a row, on the same batch and with the same
+        settings."""
         self._rule, self._plan, self._settings, self._count = rule, plan, settings, count
         self.uses_torchopt = bool(plan and plan.torchopt)
         self._ticked = {}
@@ -80,7 +84,7 @@ class Step:
     def backward(
         self, order: int, objective: Objective, params: Tensor, hyper: Tensors, *given: Any
     ) -> Sequence[Tensor | None]:
-        """From the cotangents that follow the arguments to those of params, hyper and arguments."""
+        """Return the gradients by params, hyper and the arguments. `given` ends with cotangents."""
         count, params = len(self.arguments), params.detach().requires_grad_()
         varies = self.varying()
         own = [g.detach().requires_grad_() if v else g for g, v in zip(given, varies, strict=False)]
@@ -98,13 +102,13 @@ class Step:
         return dict(zip(names, tensors, strict=True)) | self._ticked
 
     def varying(self) -> tuple[bool, ...]:
-        """Which arguments a gradient flows to."""
+        """Return whether each argument requires grad."""
         return tuple(isinstance(a, Tensor) and a.requires_grad for a in self.arguments)
 
     def _take(
         self, derivative: Any, params: Tensor, hyper: Tensors, given: Sequence[Any]
     ) -> tuple[Update, float]:
-        """With the sum of the losses on the way."""
+        """Take the steps, and return the last update with the sum of their losses."""
         moments, total = dict(zip(self._names, given, strict=False)), 0.0
         values: Any = self._settings._replace(given=list(given[len(moments) :])).values()
         plan = self._plan and replace(self._plan, settings=lambda *_: values, varies=False)
@@ -121,7 +125,10 @@ class Step:
 def compiled_step(
     step: Step, objective: Objective, params: Tensor, hyper: Tensors, order: int
 ) -> Update | None:
-    """`None` if it must be taken eagerly, which is also how a loss that is not finite is named."""
+    """Take a compiled step, or return `None` if the step must run eagerly.
+
+    A step whose loss is not finite runs eagerly too, so that the error names its cause.
+    """
     if step.uses_torchopt and objective.compiler:
         objective.compiler.fall_back(_TORCHOPT)
         return None
@@ -143,7 +150,7 @@ def compiled_step(
 def compiled_update(
     step: Step, compiler: Compiler, params: Tensor, gradient: Tensor, used: Tensor | None
 ) -> tuple[Tensor, Moments]:
-    """A step along a gradient that is already known. It keeps no graph."""
+    """Take a compiled step along a known gradient, and keep no graph."""
 
     def routine(params: Tensor, gradient: Tensor, *given: Any) -> Any:
         return step.follow(params, gradient, *([None] if used is None else []), *given)
@@ -167,11 +174,11 @@ class _Call(NamedTuple):
 
 
 class _Attach(torch.autograd.Function):
-    """Puts a step that has been taken into the graph."""
+    """Adds a finished compiled step to autograd's graph."""
 
     @staticmethod
     def forward(ctx: Any, call: _Call, params: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
-        ctx.call, ctx.params = call[:-1], params  # the outputs would tie the graph into a cycle
+        ctx.call, ctx.params = call[:-1], params  # keeping the outputs would make a cycle
         ctx.versions = list(map(version, call.traced.captured))
         return tuple(call.outputs)
 

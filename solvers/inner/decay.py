@@ -1,4 +1,4 @@
-"""The objective that the inner optimiser really minimises, for solvers that look at its optimum."""
+"""The inner optimiser's weight decay as a term of the objective, for implicit solvers."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,11 +16,11 @@ from solvers.inner.rules import Value, is_on, split_decay
 from solvers.vectors import Gradients, Tensors
 
 _Decays = Callable[[Tensors], list[Value | None]]
-"""From hyper to each tensor's L2 coefficient, or `None` for one that is not trained."""
+"""A function from hyper to each tensor's L2 coefficient, which is `None` if it is not trained."""
 
 
 def with_decay(objective: Objective, problem: InnerProblem, steps: int | None = None) -> Objective:
-    """With the L2 term as it is after `steps`, and with params that are not trained held fixed."""
+    """Add the optimiser's L2 term as it is after `steps`, and hold untrained params fixed."""
     if not isinstance(problem.optimizer, FirstOrder):
         return objective
     if (plan := problem.plan) is None:
@@ -34,7 +34,7 @@ def with_decay(objective: Objective, problem: InnerProblem, steps: int | None = 
 
 
 def unseen_settings(problem: InnerProblem, steps: int) -> list[str]:
-    """Those that `with_decay` leaves out, though hyper sets them or they change the optimum."""
+    """Name the settings that `with_decay` ignores, though they are learned or move the optimum."""
     if (plan := problem.plan) is None:
         return []
     unseen = set()
@@ -49,7 +49,7 @@ def unseen_settings(problem: InnerProblem, steps: int) -> list[str]:
 
 
 def _last_step(problem: InnerProblem, steps: int | None) -> int:
-    """Where the plan's clock stands in the last of these steps, or of the problem's own."""
+    """Return the plan's step count at the last of `steps`, or at the problem's last step."""
     steps = problem.steps if steps is None else steps
     return clock(problem.moments) + max((steps or 0) - 1, 0)
 
@@ -67,7 +67,7 @@ def _decays(plan: Plan, hyper: Tensors, step: int) -> list[Value | None]:
 def _penalised(objective: Objective, decays: _Decays) -> Objective:
     def function(params: Tensors, hyper: Tensors) -> Any:
         weights = decays(hyper)
-        # A node of its own for each tensor shows which of them this batch uses.
+        # A graph node for each tensor shows which tensors this batch uses.
         own = [
             p.detach() if w is None else p.view_as(p) for p, w in zip(params, weights, strict=True)
         ]

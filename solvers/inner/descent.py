@@ -24,15 +24,17 @@ from solvers.inner.rules import carries_gradient, update
 from solvers.vectors import default_tolerance, norm, require_finite
 
 MAX_STEPS = 2000
-"""Where a run to a tolerance gives up."""
+"""The most steps of a solve that runs to a tolerance."""
 SAMPLED_STEPS = 500
-"""The budget on changing batches, whose noise rules out a tolerance."""
+"""The default number of steps on changing batches, whose noise rules out a tolerance."""
 
 _STRIDE = 8
 _REMEDY = "Lower the inner learning rate, and check the data and hyper."
 
 
 class Iterate(NamedTuple):
+    """The optimiser's params and state after a number of steps."""
+
     params: Tensor
     moments: Moments
     steps: int = 0
@@ -40,7 +42,7 @@ class Iterate(NamedTuple):
     """The gradient that the last step followed."""
 
     def vectors(self) -> dict[str, Tensor]:
-        """What a gradient flows through: params and the moments, but no counter."""
+        """Return the tensors that a gradient flows through: params and moments, but no counter."""
         moments = {name: m for name, m in self.moments.items() if carries_gradient(m)}
         return {"params": self.params, **moments}
 
@@ -75,7 +77,8 @@ class Descent:
         self._values = optimizer.values()
 
     def draw(self, params: Tensor) -> Objective:
-        """What one step descends, without weight decay. It may stand for several batches."""
+        """Return the next step's objective, without weight decay. It may average several
+        batches."""
         params, plan = params.detach() if params.requires_grad else params, self.problem.plan
         if plan is None or (count := plan.accumulate) == 1:
             return self._next_batch(params, 1.0)
@@ -86,7 +89,7 @@ class Descent:
         return self.objective.as_trained(share)
 
     def step(self, at: Iterate, objective: Objective, order: int = 0) -> Iterate:
-        """At order 0 no graph is kept, at 1 the gradient counts as a constant, at 2 it does not."""
+        """Take one step. Order 0 keeps no graph, 1 detaches the gradient, and 2 keeps it all."""
         problem = self.problem
         if objective.compiler and (moved := self._compiled(at, objective, order)):
             return moved
@@ -97,7 +100,7 @@ class Descent:
         return self.follow(at, gradient, order)
 
     def advance(self, at: Iterate, order: int = 0, until: float = math.inf) -> Iterate:
-        """Draw and step. Compiled, a small problem on one batch may go several steps at once."""
+        """Draw a batch and step. Compiled code may take several steps on a small, fixed batch."""
         last, objective = self._drawn, self.draw(at.params)
         if objective.compiler is None:
             return self.step(at, objective, order)
@@ -109,7 +112,7 @@ class Descent:
 
     @functools.cached_property
     def _steady_steps(self) -> int:
-        """The steps to be taken, if they are many and all have the same settings."""
+        """The number of steps, or 0 unless there are many and all have the same settings."""
         problem, steps = self.problem, self.problem.steps or 0
         varies = problem.learning_rate or (problem.plan and problem.plan.varies)
         return 0 if varies or steps < 4 * _STRIDE else steps
@@ -117,7 +120,7 @@ class Descent:
     def follow(
         self, at: Iterate, gradient: Gradient, order: int = 0, *, decayed: bool = False
     ) -> Iterate:
-        """`decayed` says that the gradient has the L2 term of an optimiser with no plan."""
+        """Step along a known gradient. `decayed` says that it already includes the L2 term."""
         problem, (vector, used, loss) = self.problem, gradient
         if not math.isfinite(loss):
             require_finite(loss, f"The inner loss at step {at.steps + 1}", _REMEDY)
@@ -161,7 +164,7 @@ class Descent:
         return moved and Iterate(moved.params, moved.moments, at.steps + count, moved.gradient)
 
     def finished(self, at: Iterate) -> bool:
-        """Whether the budget is spent or, where none was set, the gradient has all but vanished."""
+        """Whether the steps are spent or, if their number is open, the gradient has vanished."""
         if self.problem.steps is not None or self.problem.stochastic or at.gradient is None:
             return at.steps >= self.budget
         slope = require_finite(norm(at.gradient.detach()), "The inner gradient", _REMEDY)
@@ -193,7 +196,7 @@ def solve_inner(problem: InnerProblem) -> InnerSolution:
 
 
 def with_first_order(problem: InnerProblem) -> InnerProblem:
-    """The problem with a first-order optimiser that needs no tuning."""
+    """Return the problem with a default first-order optimiser, which needs no tuning."""
     if problem.kind == "fixed_point" or problem.learning_rate is not None:
         return replace(problem, optimizer=Sgd(lr=1.0))
     if problem.stochastic:

@@ -14,7 +14,7 @@ from torch import Tensor
 from solvers.vectors import dot, norm, require_finite
 
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
-"""From a point to the loss and its gradient."""
+"""A function from a point to the loss and its gradient."""
 
 _PATIENCE = 25
 _LINE_SEARCH_TRIALS = 40
@@ -67,7 +67,7 @@ def minimize(
 def _descent_direction(
     gradient: Tensor, history: deque[tuple[Tensor, Tensor, float]], inverse_scale: float
 ) -> Tensor:
-    """The two-loop recursion (Nocedal, 1980)."""
+    """Apply the inverse Hessian estimate by the two-loop recursion (Nocedal, 1980)."""
     direction, weights = -gradient, []
     for step, change, bend in reversed(history):
         weights.append(dot(step, direction) / bend)

@@ -27,7 +27,7 @@ class FirstOrder(Settings):
     lr: NonNegativeFloat = 1e-3
     """The learning rate."""
     weight_decay: NonNegativeFloat = 0.0
-    """As in `torch.optim`: an L2 term, except in AdamW."""
+    """The weight of an L2 term that is added to the gradient, as in `torch.optim`."""
 
     @field_validator("lr", mode="before")
     @classmethod
@@ -41,7 +41,7 @@ class FirstOrder(Settings):
     def rule(self) -> rules.Rule: ...
 
     def values(self) -> dict[str, float]:
-        """The settings as `rule` takes them."""
+        """Return the settings in the form that `rule` takes."""
         return {key: value for key, value in vars(self).items() if key != "name"}
 
 
@@ -50,7 +50,7 @@ class Sgd(FirstOrder):
 
     name: Literal["sgd"] = "sgd"
     momentum: Decay = 0.0
-    """The decay of the velocity. At 0 there is none."""
+    """The momentum factor. 0 turns momentum off."""
     nesterov: bool = False
     """Use Nesterov's form of momentum."""
 
@@ -64,9 +64,9 @@ class Adam(FirstOrder):
 
     name: Literal["adam"] = "adam"
     betas: tuple[Decay, Decay] = (0.9, 0.999)
-    """The decays of the gradient's running mean and of its square's."""
+    """The decays of the moving averages of the gradient and of its square."""
     eps: PositiveFloat = 1e-8
-    """Added to the root in the denominator."""
+    """A small number that is added to the square root in the denominator."""
 
     @property
     def rule(self) -> rules.Rule:
@@ -83,7 +83,7 @@ class AdamW(Adam):
 
     name: Literal["adamw"] = "adamw"  # type: ignore[assignment]
     weight_decay: NonNegativeFloat = 0.01
-    """Each step shrinks params by `lr` times this."""
+    """The decoupled weight decay: each step shrinks params by `lr` times this."""
 
     def values(self) -> dict[str, float]:
         return super().values() | {"decoupled_weight_decay": True}
@@ -96,11 +96,11 @@ class RmsProp(FirstOrder):
     lr: NonNegativeFloat = 1e-2
     """The learning rate."""
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.99
-    """The decay of the squared gradient's running mean."""
+    """The decay of the moving average of the squared gradient."""
     eps: PositiveFloat = 1e-8
-    """Added to the root in the denominator."""
+    """A small number that is added to the square root in the denominator."""
     momentum: Decay = 0.0
-    """The decay of the velocity. At 0 there is none."""
+    """The momentum factor. 0 turns momentum off."""
 
     @property
     def rule(self) -> rules.Rule:
@@ -116,9 +116,9 @@ class Adagrad(FirstOrder):
     lr_decay: NonNegativeFloat = 0.0
     """After n steps the rate is divided by 1 + n times this."""
     initial_accumulator_value: NonNegativeFloat = 0.0
-    """Where the sum of squared gradients starts."""
+    """The starting value of the sum of squared gradients."""
     eps: PositiveFloat = 1e-10
-    """Added to the root in the denominator."""
+    """A small number that is added to the square root in the denominator."""
 
     @property
     def rule(self) -> rules.Rule:
@@ -180,25 +180,28 @@ class Lbfgs(Settings):
 
     name: Literal["lbfgs"] = "lbfgs"
     history_size: PositiveInt = 10
-    """Pairs of vectors to keep."""
+    """The number of past steps from which the curvature is estimated."""
     tol: NonNegativeFloat | None = None
-    """Stop when a step would move params by less than this fraction. Set by dtype if left out."""
+    """Stop when a step would move params by less than this fraction of their norm. The default
+    depends on the dtype."""
 
 
 class LineSearch(Settings):
-    """For hyper only: follow each hypergradient as far as plain training runs show that it helps.
+    """An outer optimiser that follows each hypergradient as far as training runs show it helps.
 
-    It suits a few dear steps, as in tuning a recipe. Each run starts from the problem's params.
+    It suits a few expensive steps, as in tuning a recipe. Each run starts from the problem's
+    params.
     """
 
     name: Literal["line_search"] = "line_search"
     lr: PositiveFloat = 1.4
-    """The most that one move changes an entry, in free units."""
+    """The largest change of one entry in one move, in unconstrained units such as a logarithm."""
     max_runs: PositiveInt = 2
-    """The most training runs along one gradient. If none helps, as many probe single entries."""
+    """The most training runs to try along one gradient. If none helps, up to as many more runs each
+    change a single entry."""
     scout: bool = True
-    """Make the first outer step a search on shortened runs, if the recipe has `settings` and 100
-    steps or more."""
+    """Make the first outer step a search on shortened runs. This applies if the recipe has
+    `settings` and at least 100 steps."""
 
 
 Optimizer = FirstOrder | Torchopt | Lbfgs
@@ -217,7 +220,7 @@ ALL_OPTIMIZERS: dict[str, type[Optimizer | LineSearch]] = {**_OPTIMIZERS, "line_
 
 
 def resolve_optimizer(spec: OptimizerSpec) -> Optimizer:
-    """The settings that a name or a mapping with `name` stands for."""
+    """Return the optimiser that a name or a mapping with `name` stands for."""
     return choose("optimizer", spec, _OPTIMIZERS, aliases={})
 
 

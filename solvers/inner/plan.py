@@ -1,4 +1,4 @@
-"""An optimiser's settings where they differ by group or by step, and clipping."""
+"""A recipe as the solvers see it: settings by group and by step, clipping and accumulation."""
 
 import functools
 import itertools
@@ -21,18 +21,21 @@ ByGroup = dict[str, Value | list[Value]]
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """What happens around a first-order rule in each step."""
+
     layout: Layout
     groups: Sequence[int | None]
-    """The group of each tensor. One that is in none is not trained."""
+    """The parameter group of each tensor. A tensor whose group is `None` is not trained."""
     settings: Callable[[Tensors, int], ByGroup]
-    """From hyper and the clock. A list of norms to clip to clips each group apart."""
+    """Maps hyper and the step count to settings. A list of clipping norms clips each group
+    alone."""
     varies: bool = False
-    """Whether the settings may change with the step. The moments then hold a clock."""
+    """Whether the settings may change with the step. The moments then count steps in `clock`."""
     is_steered: bool = False
-    """Whether they may depend on hyper."""
+    """Whether the settings may depend on hyper."""
     accumulate: int = 1
     tasks: int = 1
-    """The problems that lie side by side in each tensor, and are clipped apart."""
+    """The number of tasks that are stacked in each tensor. Each task is clipped alone."""
     torchopt: "TorchoptAdapter | None" = None
     """A torchopt optimiser that turns the gradient into the direction that plain SGD follows."""
 
@@ -46,7 +49,7 @@ class Plan:
         hyper: Tensors = (),
         lr: Value | None = None,
     ) -> Update:
-        """Clip and step. `lr` replaces the settings' own."""
+        """Clip the gradient and take one step. `lr` replaces the rate in the settings."""
         step = clock(moments)
         settings = dict(self.settings(hyper, step))
         if self._trained is not None:
@@ -72,7 +75,7 @@ class Plan:
         return Update(params - values["lr"] * direction, moments | state, gradient)
 
     def spread(self, value: Value | list[Value]) -> Value:
-        """A scalar if the groups agree, or else a value for each entry of params."""
+        """Return a scalar if the groups agree, or else a value for each entry of params."""
         if not isinstance(value, list):
             return value
         if not any(isinstance(own, Tensor) for own in value) and len(set(value)) == 1:
@@ -83,7 +86,7 @@ class Plan:
 
     @functools.cached_property
     def _runs(self) -> list[tuple[int, int]]:
-        """The group and the size of each stretch of the vector. Any group suits untrained ones."""
+        """The group and size of each stretch of the vector. Untrained tensors count as group 0."""
         pairs = zip(self.groups, self.layout.sizes, strict=True)
         runs = itertools.groupby(pairs, key=lambda pair: pair[0] or 0)
         return [(group, sum(size for _, size in run)) for group, run in runs]
@@ -108,13 +111,13 @@ class Plan:
 
 
 def clock(moments: Moments) -> int:
-    """The steps that the optimiser has taken under its plan, in this solve and earlier ones."""
+    """Return how many steps the optimiser has taken under its plan, in all solves so far."""
     return int(moments["clock"]) if "clock" in moments else 0
 
 
 def _shrinkage(rows: Tensor, limit: Value) -> Tensor:
-    """The factor of `clip_grad_norm_`, for each row."""
+    """Return the factor by which `clip_grad_norm_` would scale each row."""
     length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-    if not isinstance(limit, Tensor) and limit == torch.inf:  # whose derivative would be 0·∞
+    if not isinstance(limit, Tensor) and limit == torch.inf:  # its derivative would be 0·∞
         return torch.ones_like(length)
     return (limit / (length + 1e-6)).clamp(max=1.0)

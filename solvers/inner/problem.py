@@ -13,7 +13,7 @@ from solvers.inner.recording import Progress, Recording
 from solvers.vectors import Layout, Tensors
 
 Memory = dict[str, Tensor]
-"""What a solver keeps from one outer step for the next. Replace entries; never change them."""
+"""What a solver keeps between outer steps. Replace its tensors, and never change them in place."""
 
 
 @dataclass(frozen=True)
@@ -21,53 +21,56 @@ class Minibatches:
     """The ways to reach inner data that comes in more than one batch."""
 
     length: Callable[[], int | None]
-    """The batches in a pass, if it can be repeated and their number is known."""
+    """Returns the number of batches in a pass, if a pass can be repeated and its length is
+    known."""
     whole: Callable[[], Objective] | None
-    """The mean over a pass, if it can be repeated."""
+    """Returns the mean objective over a pass. It is `None` if a pass cannot be repeated."""
     fresh: Callable[[Tensor], Objective]
-    """A batch for the solver, from a stream of its own."""
+    """Draws a batch for the solver, from a stream apart from training's."""
     train: Callable[[Tensor], Objective]
-    """The next batch to step params on."""
+    """Draws the next training batch."""
     can_run_dry: bool
-    """Whether they come from a generator, which may hold no more than the inner steps need."""
+    """Whether the batches come from a generator, which may hold only enough for the inner steps."""
     shares: Callable[[], Sequence[float] | None]
-    """For a list: each batch's share of the examples."""
+    """Returns each batch's share of the examples, if the data is a list."""
     pick: Callable[[int, bool], Objective]
-    """For a list: a batch by its index, and whether params will step on it."""
+    """Returns a list's batch by its index. The flag says whether params will be trained on it."""
 
 
 @dataclass(frozen=True)
 class InnerProblem:
+    """The inner problem at one value of hyper, as tensors and closures."""
+
     layout: Layout
     start: Tensor
     """The first params, as one vector. It is in hyper's graph if it depends on hyper."""
     hyper: Tensors
-    """Leaves that require grad."""
+    """The tensors of hyper, as leaves that require grad."""
     next_objective: Callable[[Tensor], Objective]
     """Draws the batch for one step, given the current params."""
     curvature_objective: Callable[[Tensor], Objective] | None = None
-    """Draws the batch to linearise on. Without it, that is the last step's batch."""
+    """Draws the batch on which to take the curvature. The default is the last step's batch."""
     kind: InnerKind = "loss"
     stochastic: bool = False
     """Whether the batch changes from step to step."""
     optimizer: Optimizer | Callable[[Tensor], Tensor] | None = None
     steps: int | None = None
-    """`None` means until a tolerance is met."""
+    """The number of steps. `None` runs until a tolerance is met."""
     learning_rate: Callable[[Tensors, int], Tensor | float] | None = None
-    """From hyper and the step's index to a rate that replaces the optimiser's."""
+    """Maps hyper and the step's index to a rate that replaces the optimiser's."""
     plan: Plan | None = None
     """The groups, schedule, clipping and accumulation that go with a first-order optimiser."""
     moments: Moments = field(default_factory=dict)
     data: Minibatches | None = None
-    """`None` if one batch is all there is."""
+    """Access to the batches, or `None` if there is only one."""
     has_stand_in: bool = False
-    """Whether each objective has a `stand_in`."""
+    """Whether the user gave a `curvature_loss`, which each objective holds as its `stand_in`."""
     carried: Memory | None = None
-    """The solver's memory, if outer steps follow one another."""
+    """The solver's memory in a trainer, and `None` for a single hypergradient."""
     restarts: bool = False
-    """Whether each of those steps goes back to the first params."""
+    """Whether each outer step starts again from the first params."""
     record: Callable[[], Recording] | None = None
-    """Takes over from `next_objective`, for steps to be replayed. `None` if that never changes."""
+    """Starts a recording that can replay `next_objective`. It is `None` if the batch is fixed."""
     progress: Progress = lambda task, done, total: None
 
     @property
@@ -76,9 +79,9 @@ class InnerProblem:
 
     @property
     def can_take_single_steps(self) -> bool:
-        """Whether a solver may advance params a little in each outer step, and never finish.
+        """Whether a solver may advance params by a few steps in each outer step, without solving.
 
-        On one batch, where a solve is free of noise, the first outer step makes a whole one.
+        On a single batch there is no noise, so the first outer step solves the problem fully.
         """
         if self.data is None and not self.carried:
             return False
@@ -90,7 +93,7 @@ class InnerProblem:
 
     @property
     def path_depends_on_hyper(self) -> bool:
-        """Whether hyper may shape the way to the solution, which only unrolling can see."""
+        """Whether hyper may set the start or the optimiser's settings, as only unrolling sees."""
         steered = self.plan is not None and self.plan.is_steered
         return self.start.requires_grad or self.learning_rate is not None or steered
 
@@ -107,14 +110,16 @@ class InnerProblem:
 
 @dataclass(frozen=True)
 class InnerSolution:
+    """The result of an inner solve, from which a solver takes the hypergradient."""
+
     problem: InnerProblem
     params: Tensor
-    """Detached."""
+    """The final params, detached."""
     moments: Moments
     steps: int
     objective: Objective
-    """The inner level on the batch to linearise on."""
+    """The objective on the batch on which the curvature is taken."""
     whole_outer: bool = False
     """Whether the outer gradient is to be taken on all the outer data."""
     kept: dict[Any, Any] = field(default_factory=dict, kw_only=True)
-    """What one pull-back made that another from the same solution can use."""
+    """A cache that later pull-backs from the same solution can reuse."""

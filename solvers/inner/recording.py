@@ -1,4 +1,4 @@
-"""What a long run asks of its data: to come again, without all of it being kept."""
+"""The interface through which a checkpointed run draws its batches again, without keeping them."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,18 +9,18 @@ from torch import Tensor
 from solvers.derivatives.objective import Objective
 
 Progress = Callable[[str, int, int], None]
-"""Takes what is being done, how many of its steps are done, and how many there are."""
+"""A callback that takes an activity's name, its finished steps and its total steps."""
 
 
 class Recording:
-    """The objectives of one inner solve, in order. This base is for ones that never change."""
+    """The objectives of one inner solve, in order. This base class serves a fixed batch."""
 
     can_draw_again = True
-    """False once it is known that every batch has to be kept."""
+    """Whether batches can be drawn again. If not, every batch has to be kept."""
     seeks_slowly = False
     """Whether each `seek` reads the data again from the start of its pass."""
     allowance = 10**6
-    """The bytes of batches to keep even though they could be drawn again."""
+    """How many bytes of batches to keep, even though they could be drawn again."""
     kept_bytes = 0
 
     def __init__(self, next_objective: Callable[[Tensor], Objective]) -> None:
@@ -30,18 +30,18 @@ class Recording:
         return self._next_objective(params)
 
     def drawn_bytes(self) -> int:
-        """What keeping the batches so far would take. Every rank gets the same answer."""
+        """Return the size of all the batches drawn so far. Every rank gets the same answer."""
         return 0
 
     def mark(self) -> Any:
-        """The present place, between two steps."""
+        """Return the current position, between two steps, for a later `seek`."""
 
     def replaying(self) -> AbstractContextManager[None]:
-        """Allows `seek`, and leaves the data, buffers and random generators as it found them."""
+        """Allow `seek` in a block, then restore the data, the buffers and the random generators."""
         return nullcontext()
 
     def seek(self, mark: Any, hold: bool = False) -> None:
-        """Make `next_objective` repeat what followed the mark.
+        """Make `next_objective` repeat the batches that followed the mark.
 
-        `hold` keeps those batches for as long as later seeks stay among them.
+        With `hold`, those batches stay in memory for as long as later seeks stay among them.
         """

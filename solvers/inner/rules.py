@@ -13,13 +13,14 @@ Moments = dict[str, Tensor]
 """An optimiser's state. A missing entry has its starting value."""
 
 Value = float | Tensor
-"""A number, or a tensor that is a scalar or has an entry for each of params. Flags are 0 or 1."""
+"""A number, a scalar tensor, or a tensor with one entry for each entry of params. Flags are 0 or
+1."""
 Values = Mapping[str, Value]
 """An optimiser's settings for one step, by their names in `torch.optim`, with beta1 and beta2."""
 
 Rule = Callable[[Tensor, Moments, Values, Callable[[], Value]], tuple[Tensor, Moments]]
-"""From a gradient, the state, the settings and a way to count this step to what is subtracted from
-params at a learning rate of 1, and the new state."""
+"""An update rule. It takes a gradient, the moments, the settings and a function that counts the
+step. It returns what to subtract from params at a learning rate of 1, and the new moments."""
 
 _NUMBERS = float, int, bool
 
@@ -28,7 +29,7 @@ class Update(NamedTuple):
     params: Tensor
     moments: Moments
     gradient: Tensor
-    """With its L2 term."""
+    """The gradient that the step followed, including the L2 term."""
 
 
 def update(
@@ -39,7 +40,7 @@ def update(
     values: Values,
     used: Tensor | None,
 ) -> Update:
-    """Entries that are not `used` keep their params, their moments and their count of steps."""
+    """Take one step. Entries that are not `used` keep their params, moments and step count."""
     if is_on(maximize := values.get("maximize", 0)):
         gradient = _choose(maximize, -gradient, gradient)
     l2, shrinkage = split_decay(values)
@@ -58,7 +59,7 @@ def update(
 
 
 def split_decay(values: Values) -> tuple[Value, Value]:
-    """The weight decay that joins the gradient, and that which bypasses the moments."""
+    """Return the L2 weight decay, which joins the gradient, and the decoupled weight decay."""
     decay, decoupled = values["weight_decay"], values.get("decoupled_weight_decay", 0)
     if isinstance(decoupled, Tensor):
         return decay * (1 - decoupled), decay * decoupled
@@ -66,13 +67,13 @@ def split_decay(values: Values) -> tuple[Value, Value]:
 
 
 def is_on(value: Value) -> bool:
-    """A tensor counts even at zero, where it still has a derivative."""
+    """Whether a setting has an effect. A tensor has one even at zero, through its derivative."""
     # Asking torch whether a number is a tensor is slow.
     return (type(value) not in _NUMBERS and isinstance(value, Tensor)) or bool(value != 0)
 
 
 def carries_gradient(moment: Tensor) -> bool:
-    """Counters do not: they have no dimensions, or are integers."""
+    """Whether a moment is differentiable. Counters are not: they are scalars or integers."""
     return moment.ndim > 0 and moment.is_floating_point()
 
 
@@ -82,7 +83,7 @@ def sgd(
     if not is_on(momentum := values["momentum"]):
         return gradient, {}
     weight: Value = 1.0
-    if is_on(dampening := values.get("dampening", 0)):  # which spares the first step
+    if is_on(dampening := values.get("dampening", 0)):  # torch does not dampen the first step
         applies = torch.as_tensor((momentum != 0) * (count() > 1)).to(gradient)
         weight = 1 - dampening * applies
     velocity = _plus(_moment(moments, "velocity", gradient, values) * momentum, gradient, weight)
@@ -148,7 +149,7 @@ class _Counter:
         self.state = {"count": before + (1 if used is None else used)}
         most = before.max().item()
         behind = before != most if used is None else (before != most) & used
-        is_recorded = isinstance(most, Tensor)  # and then it must suit any counts
+        is_recorded = isinstance(most, Tensor)  # compiled code must suit any counts
         return (before + 1).to(self._dtype) if is_recorded or behind.any() else most + 1.0
 
 
@@ -178,5 +179,5 @@ def _choose(flag: Value, on: Tensor, off: Tensor) -> Tensor:
 
 
 def _root_floor(gradient: Tensor) -> float:
-    """Keeps √ differentiable where a gradient is zero, and is far too small to change a step."""
+    """Return a number that keeps √ differentiable at zero, and is too small to change a step."""
     return 1e-200 if gradient.dtype == torch.float64 else 1e-30

@@ -14,7 +14,11 @@ from solvers.vectors import default_tolerance
 
 
 def descent_at(solved: InnerSolution) -> tuple[InnerProblem, bool]:
-    """The steps, tuned to the curvature at the solution, and whether that is a saddle."""
+    """Return steps to unroll from a solution, and whether that solution is a saddle.
+
+    They serve where the user gave no steps, and are tuned to the curvature so that their derivative
+    converges to the implicit gradient.
+    """
     problem, objective, precision = (
         solved.problem,
         solved.objective,

@@ -1,4 +1,4 @@
-"""A short run that stands in for a long one."""
+"""A short run that approximates a long one, for a multi-fidelity search."""
 
 import math
 from dataclasses import replace
@@ -9,9 +9,9 @@ from solvers.vectors import Tensors
 
 
 def shortened(problem: InnerProblem, stride: int) -> InnerProblem:
-    """One step for every `stride`, through the whole schedule, at √stride times the rate.
+    """Take one step for every `stride`, through the whole schedule, at √stride times the rate.
 
-    Noisy steps then stray as far in all, so good settings of the two runs lie near each other.
+    The total noise of the steps stays the same, so the two runs have similar best settings.
     """
     plan, faster = problem.plan, math.sqrt(stride)
     assert plan is not None

@@ -1,1 +1,1 @@
-"""The menu of solvers, one to a file. The registry imports every file here."""
+"""The solvers, one to a file. The registry imports every file here."""

@@ -9,10 +9,11 @@ from solvers.stochastic.solver import StochasticSolver
 
 @register_solver
 class Amigo(StochasticSolver):
-    """After each inner solve, improve the last v on a few fresh batches (Arbel and Mairal, 2022).
+    """Refine the linear solve on a few fresh batches in each outer step (Arbel and Mairal, 2022).
 
-    For a trainer on minibatches. The problem's own optimiser and steps move params, and the
-    mixed derivative is averaged over the batches that move v.
+    It suits a trainer on minibatches. The problem's own optimiser and steps move params. The
+    estimate v ≈ H⁻¹b is kept between outer steps, and the mixed derivative is averaged over the
+    batches that refine it.
     """
 
     name: Literal["amigo"] = "amigo"

@@ -32,14 +32,15 @@ from solvers.unrolling.tangents import NoForwardModeError
 FEW_STEPS = 20
 LONG_RUN = 1000
 FEW_ENTRIES = 4
-"""Of hyper, for forward mode."""
+"""The most entries of hyper for which forward mode is chosen."""
 SMALL_MODEL, LARGE_MODEL = 10**4, 10**7
-"""In entries of params."""
+"""Thresholds on the number of entries of params."""
 PASSES = 100
 """The most iterations of a solve on the whole data, when the inner steps were on batches."""
 
 _SAFER = {1: {"curvature": "gauss_newton", "damping": "auto"}, 2: {"damping": "auto"}}
-"""What negative curvature turns a solver into. The second is for a loss with no marked outputs."""
+"""The settings to switch to after negative curvature. Level 2 is for a loss without marked
+outputs."""
 _AFRESH = "each inner solve starts afresh, and may not converge"
 _WHY_SAFER = ", and the Hessian was indefinite"
 
@@ -49,7 +50,7 @@ class _Delegated(InnerSolution):
     solver: Solver
     reason: str
     solution: InnerSolution
-    """As the chosen solver made it, with whatever that keeps beside the params."""
+    """The chosen solver's own solution, which may hold more than the params."""
 
 
 @register_solver
@@ -60,7 +61,7 @@ class Auto(Solver):
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         solver, reason = _choose(problem)
-        if isinstance(solver, Soba):  # which would else replace the usual steps by one of its own
+        if isinstance(solver, Soba):  # by default it would take only one step
             problem = problem if problem.optimizer else with_first_order(problem)
             problem = replace(problem, steps=problem.steps or SAMPLED_STEPS)
         if level := int((problem.carried or {}).get("caution", 0)):
@@ -74,7 +75,7 @@ class Auto(Solver):
             solver, reason = _without_second_derivatives(problem, error)
             found = solver.solve_inner(problem)
         common = found.problem, found.params, found.moments, found.steps, found.objective
-        # Where hyper sets the start, an outer batch belongs with the inner ones of its own task.
+        # In meta-learning, an outer batch belongs to the same task as the inner batches.
         may_be_a_task = problem.start.requires_grad or problem.learning_rate is not None
         whole = problem.carried is None and not may_be_a_task
         return _Delegated(*common, whole, solver=solver, reason=reason, solution=found)
@@ -127,7 +128,7 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
 
 
 def _through_the_steps(problem: InnerProblem, reason: str) -> tuple[Solver, str]:
-    """Reverse mode is the quicker, so forward mode is for where its memory would not stay low."""
+    """Choose how to unroll. Reverse mode is faster, so use forward mode only to save memory."""
     steps, size = problem.steps or MAX_STEPS, len(problem.start)
     if steps <= (5 * FEW_STEPS if size < SMALL_MODEL else FEW_STEPS):
         return Unrolled(), reason
@@ -142,21 +143,21 @@ def _through_the_steps(problem: InnerProblem, reason: str) -> tuple[Solver, str]
 
 
 def _has_first_rules(problem: InnerProblem) -> bool:
-    """A trainer from a state of version 1 keeps choosing as it did, without later methods."""
+    """Whether the trainer resumed a state of version 1, and must choose as that release did."""
     return "first_rules" in (problem.carried or {})
 
 
 def _pull_back_safely(
     solution: _Delegated, cotangent: Tensor, memory: Memory
 ) -> tuple[Pullback, str]:
-    """Once negative curvature has been met, this and all later steps avoid it."""
+    """Pull back. After negative curvature, use safer settings in this step and all later ones."""
     solver, reason, found = solution.solver, solution.reason, solution.solution
     pullback = solver.pull_back(found, cotangent, memory)
     if pullback.status is not Status.NEGATIVE_CURVATURE or not isinstance(solver, SecondOrder):
         return pullback, reason
     if "caution" in memory or _has_first_rules(solution.problem):
         return pullback, reason
-    # Without outputs to split at, only a v that could grow without limit is worth the bias.
+    # Damping alone biases the gradient, which pays only if v could otherwise grow without limit.
     for level in (1, 2) if isinstance(solver, StochasticSolver) else (1,):
         memory.clear()
         with contextlib.suppress(NoOutputsError):

@@ -29,12 +29,12 @@ def _iteration(
     previous: float,
     alignment: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, float, float]:
-    """x takes the step of the iteration before, now that its curvature has been found positive."""
+    """Run one iteration. x takes the previous step, whose curvature has now proved positive."""
     x.add_(direction, alpha=length)
     torch.add(steepest, direction, alpha=alignment / previous, out=direction)
     image = product(direction)
     bend = dot(direction, image)
-    # Compiled, a number is a tensor, and may overflow. The caller then discards the residual.
+    # In compiled code this is a tensor, and may overflow. The caller then discards the residual.
     if isinstance(bend, Tensor) or bend * torch.finfo(x.dtype).max > alignment:
         residual.sub_(image, alpha=alignment / bend)
     return x, residual, direction, image, bend, dot(residual, residual)
@@ -45,10 +45,10 @@ _ITERATION = Move(_iteration, vectors=4, numbers=3)
 
 @register_solver
 class ConjugateGradient(IterativeSolver):
-    """Solve H·x = b by conjugate gradients: the fewest products for a convex inner loss.
+    """Solve H·x = b by conjugate gradients, which takes the fewest products on a convex loss.
 
-    On curvature that is not positive it stops and keeps the iterate so far, or the last that
-    was better than zero. If there is none yet, it returns b over the size of H along b.
+    At curvature that is not positive it stops, and returns the last iterate that was better than
+    zero. If there is none yet, it returns b divided by the size of H along b.
     """
 
     needs_symmetry: ClassVar[bool] = True
@@ -56,9 +56,9 @@ class ConjugateGradient(IterativeSolver):
 
     name: Literal["cg"] = "cg"
     preconditioner_rank: NonNegativeInt = 0
-    """Precondition with a Nyström sketch of this rank, which costs as many products."""
+    """Precondition with a Nyström sketch of this rank, which costs that many products."""
     preconditioner_lifetime: PositiveInt = 20
-    """Outer steps for which one sketch is reused."""
+    """The number of outer steps for which one sketch is reused."""
 
     def restrict(self, curvature: Curvature, cotangent: Tensor) -> Tensor:
         # An entry with no gradient and no curvature, such as the embedding of a token that only

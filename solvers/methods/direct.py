@@ -20,7 +20,7 @@ from solvers.report import Status
 class Direct(LinearSolver):
     """Build H with one product for each parameter, and apply its pseudo-inverse.
 
-    Exact at any conditioning that the dtype can hold, and only for small problems.
+    It is exact at any conditioning that the dtype can hold, and suits only small problems.
     """
 
     name: Literal["direct"] = "direct"
@@ -47,12 +47,13 @@ class Direct(LinearSolver):
 
 
 def _invert(curvature: Curvature) -> tuple[Tensor, float, bool]:
-    """The pseudo-inverse of H / scale, that scale, and whether H is indefinite."""
+    """Return the pseudo-inverse of H / scale, that scale, and whether H is indefinite."""
     params = curvature.params
     axes = torch.eye(len(params), dtype=params.dtype, device=params.device)
     matrix = torch.stack([curvature(axis) for axis in axes], dim=1)
     scale = checked_norm(matrix.flatten()) or 1.0
-    matrix = matrix.cpu() if matrix.device.type == "mps" else matrix  # which has no float64
+    # MPS has no float64.
+    matrix = matrix.cpu() if matrix.device.type == "mps" else matrix
     matrix, rounding = matrix.double() / scale, 4 * torch.finfo(curvature.precision).eps
     inverse = torch.linalg.pinv(matrix, rtol=rounding, hermitian=curvature.symmetric)
     indefinite = curvature.symmetric and bool(torch.linalg.eigvalsh(matrix)[0] < -100 * rounding)

@@ -18,16 +18,16 @@ from solvers.vectors import Gradients, norm
 class FiniteDifference(Pointwise):
     """Take H⁻¹ to be scale·I and the mixed derivative from differences (DARTS; Liu et al., 2019).
 
-    The gradient of `identity`, with no need for second derivatives.
+    It gives the gradient of `identity` without second derivatives.
     """
 
     needs_symmetry: ClassVar[bool] = True
 
     name: Literal["finite_difference"] = "finite_difference"
     scale: PositiveFloat = 1.0
-    """What stands in for H⁻¹. DARTS uses the inner learning rate."""
+    """The multiple of the identity that replaces H⁻¹. DARTS uses the inner learning rate."""
     radius: PositiveFloat | None = None
-    """How far to move params, as a fraction of their norm. Set by dtype if left out."""
+    """How far to move params, as a fraction of their norm. The default depends on the dtype."""
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         objective, params, hyper = solution.objective, solution.params, solution.problem.hyper
@@ -52,7 +52,7 @@ class FiniteDifference(Pointwise):
 
 
 def probe_distance(solution: InnerSolution, radius: float | None) -> float:
-    """A step that balances rounding against the error of a central difference."""
+    """Return a step length that balances rounding against the error of a central difference."""
     radius = radius or torch.finfo(solution.problem.layout.precision).eps ** (1 / 3)
     return radius * (norm(solution.params) or 1.0)
 
@@ -60,7 +60,7 @@ def probe_distance(solution: InnerSolution, radius: float | None) -> float:
 def hyper_difference(
     solution: InnerSolution, first: Tensor, second: Tensor, weight: float
 ) -> Gradients:
-    """weight · (∂inner/∂hyper at `first` − the same at `second`)."""
+    """Return weight · (∂inner/∂hyper at params `first` − ∂inner/∂hyper at params `second`)."""
     at_first, at_second = (
         solution.objective.hyper_gradient(params, solution.problem.hyper)
         for params in (first, second)

@@ -30,15 +30,16 @@ class _Carried(InnerSolution):
     by_hyper: list[Tensor | None]
     """The derivative of params by each entry of hyper."""
     by_start: Tensor | None
-    """The same along one random change of the start, which tells whether the run forgets it."""
+    """The derivative of params along one random change of the start. It is small once converged."""
 
 
 @register_solver
 class Forward(Solver):
     """Carry d params / d hyper along with the steps (Franceschi et al., 2017).
 
-    The gradient is `unrolled`'s. No step or batch is kept, so memory is flat in the steps, but
-    time and memory grow with the entries of hyper. Without steps of yours, `unrolled` takes over.
+    The gradient equals that of `unrolled`. No step or batch is kept, so memory does not grow with
+    the steps, but time and memory grow with the entries of hyper. If the problem has no inner steps
+    of its own, `unrolled` runs instead.
     """
 
     takes_inner_steps: ClassVar[bool] = True
@@ -80,7 +81,7 @@ class Forward(Solver):
         residual = 0.0
         if (left := solution.by_start) is not None:
             left = left if used is None else left * used
-            # The first estimates unrolled's residual. The second cannot be small by chance.
+            # `along` estimates unrolled's residual, but unlike the norm it can be small by chance.
             along = abs(dot(cotangent, left)) / (norm(cotangent) or 1.0)
             residual = max(along, norm(left) / len(left) ** 0.5)
         grad = _by_part(hyper, solution.by_hyper, cotangent)
@@ -90,7 +91,7 @@ class Forward(Solver):
 
 
 def _eager(objective: Objective) -> Objective:
-    """A compiled backward pass cannot be differentiated again."""
+    """Turn compiling off, since a compiled backward pass cannot be differentiated again."""
     if objective.compiler is None:
         return objective
     objective.compiler.fall_back("the steps of forward are not compiled")

@@ -24,7 +24,7 @@ class Gmres(IterativeSolver):
 
     name: Literal["gmres"] = "gmres"
     restart: PositiveInt = 50
-    """Vectors to hold before starting afresh from the current solution."""
+    """The number of basis vectors to hold before restarting from the current solution."""
 
     def iterate(
         self, curvature: Curvature, x: Tensor, residual: Tensor, memory: Memory
@@ -47,7 +47,7 @@ class Gmres(IterativeSolver):
 
 
 def _least_squares(krylov: Krylov, size: float) -> tuple[Tensor, Tensor]:
-    """The best combination of the basis, and its residual in the basis's coordinates."""
+    """Return the best combination of the basis, and its residual in the basis's coordinates."""
     projected = krylov.hessenberg[: krylov.size + 1, : krylov.size]
     target = torch.zeros(krylov.size + 1, dtype=projected.dtype)
     target[0] = size

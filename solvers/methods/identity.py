@@ -16,12 +16,12 @@ from solvers.report import Status
 class Identity(LinearSolver):
     """Take H⁻¹ to be scale·I, as in T1–T2 (Luketina et al., 2016).
 
-    The cheapest solver. It gives a rough direction, and no meaningful length.
+    This is the cheapest solver. It gives a rough direction, and no meaningful length.
     """
 
     name: Literal["identity"] = "identity"
     scale: PositiveFloat = 1.0
-    """What stands in for H⁻¹."""
+    """The multiple of the identity that replaces H⁻¹."""
 
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
         message = 'The curvature was ignored. For an exact gradient use solver="cg".'

@@ -21,7 +21,7 @@ from solvers.vectors import dot, norm
 def _add_terms(
     count: int, product: Callable[[Tensor], Tensor], x: Tensor, term: Tensor, step: float
 ) -> tuple[Tensor, Tensor, Tensor, float]:
-    """The term that is returned is not yet part of the sum."""
+    """Add `count` terms to x. The term that is returned is the next, and not yet in the sum."""
     for _ in range(count):
         x.add_(term, alpha=step)
         image = product(term)
@@ -29,7 +29,7 @@ def _add_terms(
     return x, term, image, dot(term, term)
 
 
-# A norm costs as much as the rest of a step, and makes a GPU wait, so most terms have none.
+# A norm costs as much as the rest of a step and makes a GPU wait, so most terms skip it.
 _ONE, _FOUR = (Move(partial(_add_terms, n), vectors=2, numbers=1, products=n) for n in (1, 4))
 
 
@@ -44,7 +44,8 @@ class Neumann(IterativeSolver):
 
     name: Literal["neumann"] = "neumann"
     step: PositiveFloat | None = None
-    """Must be below 2 / λ_max(H). If left out, it is estimated with ten more products."""
+    """The step size, which must be below 2 / λ_max(H). If left out, it is estimated with ten more
+    products."""
     whole_series: bool = False
     """Add every term, even if they grow, as published code often does. A series that grows
     then counts as approximate, not as diverged, though its sum may point anywhere."""

@@ -26,7 +26,8 @@ class Nystrom(LinearSolver):
 
     name: Literal["nystrom"] = "nystrom"
     rank: PositiveInt = 50
-    """Hessian-vector products to spend, and vectors to hold."""
+    """The sketch's rank. It costs that many Hessian-vector products, and holds that many
+    vectors."""
 
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
         sketch = curvature.keep("sketch", lambda: Sketch.of(curvature, self.rank))

@@ -29,8 +29,8 @@ class _Nudged(NamedTuple):
 class Penalty(Pointwise):
     """Minimise inner ± ε·outer and compare ∂inner/∂hyper there, as F2SA does (Kwon et al., 2023).
 
-    It needs no second derivatives. The outer loss enters by its tangent at params, and the two
-    signs cancel the error of order ε.
+    It needs no second derivatives. The outer loss is linearised at params, and the two signs cancel
+    the error of order ε.
     """
 
     needs_symmetry: ClassVar[bool] = True
@@ -39,11 +39,14 @@ class Penalty(Pointwise):
     max_iter: PositiveInt = 500
     """The most L-BFGS iterations for each of the two minimisations."""
     tol: NonNegativeFloat | None = None
-    """The relative residual to stop at. If left out, 1e-7 in float64 and 1e-3 in float32."""
+    """The relative residual at which to stop. The default is 1e-7 in float64 and 1e-3 in
+    float32."""
     radius: PositiveFloat | None = None
-    """ε is chosen to move params by about this fraction of their norm. Set by dtype if left out."""
+    """ε is chosen to move params by about this fraction of their norm. The default depends on the
+    dtype."""
     damping: NonNegativeFloat = 0.0
-    """A pull towards params, which adds to the curvature's diagonal and biases the gradient."""
+    """The weight of a proximal term, which adds to the curvature's diagonal and biases the
+    result."""
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         pullback = replace(self._pull_back(solution, cotangent), damping=self.damping)
@@ -103,8 +106,8 @@ class Penalty(Pointwise):
     def _nudge(
         self, solution: InnerSolution, gradient: Tensor, force: Tensor, distance: float
     ) -> _Nudged:
-        """Where params go when `force` is added to the inner gradient."""
-        # Without its leftover gradient the inner loss is stationary at params, converged or not.
+        """Minimise the inner loss with the constant `force` added to its gradient."""
+        # Subtracting the leftover gradient makes params stationary, converged or not.
         tilt = force - gradient
 
         def evaluate(params: Tensor) -> tuple[float, Tensor]:
@@ -139,6 +142,7 @@ class Penalty(Pointwise):
 
 
 def _require_anchor(solution: InnerSolution, direction: Tensor, scale: float) -> None:
+    """Refuse a `curvature_loss` whose gradient stays the same as params move."""
     inner, params, hyper = solution.objective, solution.params, solution.problem.hyper
     own = inner.curvature_along(direction, params, hyper, inner.gradient(params, hyper).vector)
     if scale < torch.finfo(inner.layout.precision).eps ** 0.5 * own:

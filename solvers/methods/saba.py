@@ -1,4 +1,4 @@
-"""SOBA without its noise."""
+"""SOBA with variance reduction."""
 
 import random
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from solvers.vectors import Gradients, Layout, norm, require_finite
 
 @register_solver
 class Saba(StochasticSolver):
-    """`soba` with SAGA's memory of each batch's last term, which removes the noise.
+    """`soba` with SAGA's variance reduction, which remembers each batch's last term.
 
     It converges linearly on a convex finite sum (Dagréou et al., 2022). It needs a list of batches,
     holds a few vectors for each, and moves params by its own steps, not the problem's optimiser.
@@ -33,7 +33,7 @@ class Saba(StochasticSolver):
 
     name: Literal["saba"] = "saba"
     inner_step: PositiveFloat | None = None
-    """For params. Estimated from a batch's curvature if left out."""
+    """The step size for params. If left out, it is estimated from a batch's curvature."""
 
     def stable_step(self, problem: InnerProblem, radius: float) -> float:
         shares = _shares(problem)
@@ -94,25 +94,25 @@ class Saba(StochasticSolver):
 
 
 class _Table:
-    """Each batch's last term, and their sum, in the solver's memory."""
+    """SAGA's table of each batch's last term and their sum, kept in the solver's memory."""
 
     def __init__(self, memory: Memory, name: str, shares: Sequence[float]) -> None:
         self._memory, self._name, self._shares = memory, name, shares
 
     def pick(self) -> int:
-        """At random, and alike on every rank and after a resume."""
+        """Pick a batch at random, the same on every rank and after a resume."""
         key = f"{self._name}.picks"
         self._memory[key] = picks = self._memory.get(key, torch.tensor(0)) + 1
         return random.Random(f"{key} {int(picks)}").randrange(len(self._shares))
 
     def correct(self, index: int, term: Tensor) -> Tensor:
-        """An unbiased estimate of the mean term, whose noise fades as the terms stop changing."""
+        """Return an unbiased estimate of the mean term, whose noise fades as terms converge."""
         memory, name, count = self._memory, self._name, len(self._shares)
         weighted, zero = term * self._shares[index], torch.zeros_like(term)
         change = weighted - memory.get(f"{name}.{index}", zero)
         total = memory.get(f"{name}.total", zero)
         memory[f"{name}.{index}"], memory[f"{name}.total"] = weighted, total + change
-        if index == 0:  # now and then, so that rounding does not pile up
+        if index == 0:  # sum afresh now and then, so that rounding does not pile up
             terms = (memory.get(f"{name}.{other}", zero) for other in range(count))
             memory[f"{name}.total"] = sum(terms, zero)
         return total.add(change, alpha=count)
@@ -130,6 +130,6 @@ def _shares(problem: InnerProblem) -> Sequence[float]:
 
 
 def _pieces(vector: Tensor, layout: Layout, own: Gradients) -> Gradients:
-    """Shaped like hyper, with `None` for a tensor that no batch has used."""
+    """Split a vector into hyper's shapes, with `None` for a tensor that no batch has used."""
     pairs = zip(layout.split(vector.to(layout.dtype)), own, strict=True)
     return [None if part is None and not piece.any() else piece for piece, part in pairs]

@@ -1,4 +1,4 @@
-"""One loop for params, v and hyper."""
+"""A single loop that updates params, the linear solve and hyper together."""
 
 import itertools
 from collections.abc import Callable
@@ -23,16 +23,16 @@ from solvers.stochastic.walk import Walk
 @dataclass(frozen=True, kw_only=True)
 class _Walked(InnerSolution):
     batches: list[Objective]
-    """Those of the last steps."""
+    """The batches of the last inner steps."""
     walk: Walk | None
-    """`None` in the first outer step, which has no outer gradient to aim at until it ends."""
+    """The steps on v. It is `None` in the first outer step, which has no outer gradient yet."""
 
 
 @register_solver
 class Soba(StochasticSolver):
-    """Each batch gives params one step, v one step, and hyper a term (Dagréou et al., 2022).
+    """Use each batch for a step on params and a step on the linear solve (Dagréou et al., 2022).
 
-    It draws no batches beyond those of training, and costs about what unrolling them does. Params
+    It draws no batches beyond those of training, and costs about as much as unrolling them. Params
     follow the problem's optimiser and steps, or else take one step of SGD at an estimated rate.
     """
 
@@ -61,7 +61,7 @@ class Soba(StochasticSolver):
                 walk = self.start_walk(problem, memory["target"], spectrum, memory)
             if problem.plan is None:
                 at = descent.follow(at, curvature.first_derivative, decayed=True)
-            else:  # which may clip the gradient before any decay joins it
+            else:  # a plan may clip the gradient before the decay is added
                 at = descent.step(at, batch)
             walk.visit(curvature)
         return _Walked(**vars(descent.solution(at)), batches=batches, walk=walk)

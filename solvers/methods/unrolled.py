@@ -40,7 +40,7 @@ _UNFAITHFUL = (
 class _Unroll(InnerSolution):
     differentiated: range = range(0)
     graph: tuple[Iterate, Iterate] | None = None
-    """The two ends of one graph of all those steps."""
+    """The first and the last iterate, if one graph holds all the differentiated steps."""
     replay: Replay | None = None
     at_saddle: bool = False
 
@@ -57,15 +57,15 @@ class Unrolled(Solver):
 
     name: Literal["unrolled"] = "unrolled"
     truncate: PositiveInt | None = None
-    """Differentiate only the last so many steps."""
+    """Differentiate only this many steps at the end of the run."""
     first_order: bool = False
     """Treat each inner gradient as a constant, as first-order MAML does."""
     checkpoint: bool = False
     """Hold one step's graph and 3·log₂(steps) optimiser states, and replay the steps between
     them. The gradient is the same."""
     memory_mb: PositiveFloat | None = None
-    """Checkpoint, with this many megabytes for states and batches. Less means more replaying.
-    One step's graph comes on top."""
+    """Checkpoint within this many megabytes of states and batches. Less memory means more
+    replaying. One step's graph comes on top."""
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if has_own_steps(problem):
@@ -110,7 +110,7 @@ class Unrolled(Solver):
             while at.steps < last and not descent.finished(at):
                 at = descent.advance(at, until=last)
                 problem.progress("training", at.steps, descent.budget)
-            # Where a tolerance ended those steps, the differentiated ones come on top.
+            # If a tolerance ended the run, take `truncate` more steps to differentiate.
             steps = problem.steps or at.steps + self.truncate
             descent = Descent(replace(descent.problem, steps=steps), descent.optimizer)
 

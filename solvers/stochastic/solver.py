@@ -24,20 +24,24 @@ from solvers.stochastic.walk import VISIT, Walk
 from solvers.vectors import default_tolerance, scaled
 
 LONE_PASSES, LONE_BATCHES = 20, 500
-"""The budget of a hypergradient outside a trainer is the larger of these."""
+"""Outside a trainer, v takes this many passes or this many batches, whichever is more."""
 
 
 class StochasticSolver(SecondOrder):
+    """A solver that keeps v ≈ H⁻¹b between outer steps, and refines it one batch at a time."""
+
     needs_symmetry: ClassVar[bool] = True
     moves: ClassVar[tuple[Move, ...]] = (VISIT,)
     is_noiseless: ClassVar[bool] = False
-    """Whether its estimates become exact as the iterates settle."""
+    """Whether the estimates become exact as the iterates converge."""
 
     max_iter: PositiveInt | None = None
-    """Steps on v in each outer step, at one batch each. If left out, 10 for `amigo`, and for the
-    others one for each inner step, up to 20. Outside a trainer: 20 passes, and at least 500."""
+    """The steps on the linear solve in each outer step, at one batch each. The default is 10 for
+    `amigo`, and otherwise one for each inner step, up to 20. Outside a trainer it is 20 passes over
+    the data, and at least 500 steps."""
     step: PositiveFloat | None = None
-    """For v. Must be below 2 / λ_max of a batch's curvature, from which it is estimated."""
+    """The step size of the linear solve, which must be below 2 / λ_max of a batch's curvature. If
+    left out, it is estimated."""
 
     def steps_on_v(self, problem: InnerProblem) -> int:
         return min(problem.steps or 1, 20)
@@ -46,7 +50,7 @@ class StochasticSolver(SecondOrder):
         return 0.5 / radius
 
     def curvatures(self, solution: InnerSolution) -> Callable[[], Curvature]:
-        """Draws the batches that move v."""
+        """Return a function that draws the curvature for the next step on v."""
         problem, params = solution.problem, solution.params
         if problem.data is None:
             only = self.curvature_on(solution.objective, params, problem.hyper)
@@ -56,7 +60,7 @@ class StochasticSolver(SecondOrder):
     def stepper(
         self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
     ) -> Callable[[Walk], None]:
-        """Takes one step on v."""
+        """Return a function that takes one step on v."""
         return lambda walk: walk.visit(draw())
 
     def on_fresh_batch(self, problem: InnerProblem, params: Tensor) -> Curvature:
@@ -108,7 +112,7 @@ class StochasticSolver(SecondOrder):
             damping=spectrum.damping if self.damping == "auto" else self.damping,
             step_for=lambda radius: self.step or self.stable_step(problem, radius),
             sizes=Sizes(memory, "inner"),
-            unaveraged=0 if "v" in memory else self.budget(problem) // 2,  # to forget the zeros
+            unaveraged=0 if "v" in memory else self.budget(problem) // 2,  # v starts at zero
         )
 
     def end_walk(self, problem: InnerProblem, walk: Walk, memory: Memory) -> Pullback:

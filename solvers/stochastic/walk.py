@@ -21,7 +21,7 @@ class Terms(NamedTuple):
     mixed: Gradients
     gradient: Tensor
     gain: float
-    """‖H·v‖ / ‖v‖ on that batch."""
+    """‖H·v‖ / ‖v‖ on the batch."""
     examples: int = 1
     warning: str = ""
 
@@ -37,7 +37,7 @@ class Terms(NamedTuple):
 def _gather(
     seen: Sequence[Any], v: Tensor, target: Tensor, sums: Tensors, damping: float, weight: float
 ) -> Gradients:
-    """From the product, the gradient and the mixed terms to the residual and the new sums."""
+    """Return the residual, and add it, the gradient and the mixed terms to their sums."""
     product, *others = seen
     residual = target - product
     if is_on(damping):
@@ -47,7 +47,7 @@ def _gather(
 
 
 def _visit(curvature: Any, v: Tensor, residual: Tensor, target: Tensor, *rest: Any) -> Any:
-    """v first takes the step of the batch before, whose length had to wait for that one's gain."""
+    """Apply the previous batch's step, whose length is only now known, then evaluate this batch."""
     *sums, length, damping, weight = rest
     v = v.add(residual, alpha=length)
     product, mixed = curvature.undamped_and_mixed(v)
@@ -59,7 +59,8 @@ VISIT = Move(_visit, vectors=5, numbers=3, with_hyper=True)
 
 
 class Walk:
-    """Moves v towards the solution of (H + damping)·v = target, and averages what it sees."""
+    """The steps of one outer step towards (H + damping)·v = target, and the means of their
+    terms."""
 
     def __init__(
         self,
@@ -78,7 +79,7 @@ class Walk:
         self._step_for, self.sizes, self._unaveraged = step_for, sizes, unaveraged
         self._v, self._residual, self._length = v, target, 0.0
         self._sums: list[Tensor] = [target, target, *hyper]
-        """Of residuals, gradients and mixed terms. Until there are any, only their shapes count."""
+        """Sums of the residuals, gradients and mixed terms. Before any step they give shapes."""
         self._reached: set[int] = set()
 
     @property
@@ -88,7 +89,7 @@ class Walk:
         return self._v
 
     def visit(self, curvature: Curvature) -> None:
-        """`take` for a batch's own terms, in a form that compiles as one."""
+        """Take one step with a batch's own terms, in a form that compiles as one call."""
         if self.diverged:
             return
         share, weight = self._begin(curvature.examples(), curvature.warning)
@@ -100,7 +101,7 @@ class Walk:
         self._end(gathered, share, gain)
 
     def take(self, terms: Terms) -> None:
-        """`terms` are those at `v`."""
+        """Take one step with terms that were evaluated at the current `v`."""
         if self.diverged:
             return
         share, weight = self._begin(terms.examples, terms.warning)
@@ -129,7 +130,7 @@ class Walk:
             self._unaveraged = min(self._unaveraged, self.count - 1)
 
     def means(self) -> tuple[float, Tensor, Gradients]:
-        """The relative residual, the inner gradient and the hypergradient through params."""
+        """Return the mean relative residual, inner gradient and hypergradient through params."""
         count, (residual, gradient, *mixed) = self.count - self._unaveraged, self._sums
         grad = [part / -count if at in self._reached else None for at, part in enumerate(mixed, 2)]
         return norm(residual) / count / (norm(self.target) or 1.0), gradient / count, grad

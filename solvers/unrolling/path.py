@@ -1,4 +1,4 @@
-"""What the solvers that differentiate the steps share: which steps, and what to say of them."""
+"""What `unrolled` and `forward` share: which steps to differentiate, and the resulting status."""
 
 import math
 
@@ -14,7 +14,7 @@ _EXPLOSION = 1e4
 
 
 def has_own_steps(problem: InnerProblem) -> bool:
-    """Whether the user's steps matter, and not only the solution that they lead to."""
+    """Whether to differentiate the problem's own steps, and not steps chosen at its solution."""
     return problem.steps != 0 and bool(
         problem.optimizer or problem.stochastic or problem.path_depends_on_hyper
     )
@@ -46,7 +46,7 @@ def require_finite_through_torchopt(
 
 
 def verdict(count: int, residual: float, truncated: bool = False) -> tuple[Status, str]:
-    """`residual` is how much of a change at the first step is left at the last."""
+    """Return the status. `residual` is how much of a change at the first step reaches the last."""
     if residual > _EXPLOSION:
         return Status.DIVERGED, (
             f"The gradient grew {residual:.0e}-fold on its way through {count} steps, so it says "

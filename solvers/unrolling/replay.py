@@ -15,11 +15,11 @@ from solvers.unrolling.schedule import default_slots, stops
 from solvers.vectors import norm
 
 _MARK_BYTES = 40_000
-"""Mostly the states of the global random generators."""
+"""The size of one mark of the data, which is mostly the states of the global random generators."""
 
 
 class _Kept(NamedTuple):
-    """A step with its batch, so that the data is sought only to replay the steps after it."""
+    """A saved state with its batch, so that reversing that one step needs no seek in the data."""
 
     at: Iterate
     objective: Objective
@@ -27,6 +27,8 @@ class _Kept(NamedTuple):
 
 
 class Replay:
+    """A run that keeps a few of its states, and replays from them to give its steps in reverse."""
+
     def __init__(self, descent: Descent, memory_mb: float | None) -> None:
         problem = descent.problem
         self.recording = problem.record() if problem.record else Recording(problem.next_objective)
@@ -56,20 +58,20 @@ class Replay:
         return at
 
     def backwards(self) -> Iterator[tuple[Iterate, Objective]]:
-        """Each step's start and objective. Iterate within `recording.replaying()`."""
-        # Its own descent, as the first one's last objective is the solution's.
+        """Yield each step's start and objective, last first. Use inside `recording.replaying()`."""
+        # A new descent, because the first one still holds the solution's objective.
         descent = Descent(self.descent.problem, self.descent.optimizer)
         for step in reversed(self.steps):
             at, objective, mark = self._kept[-1]
             if at.steps < step:
                 yield self._replay(descent, at, objective, mark, step)
                 continue
-            if len(self._kept) > 1:  # the first stays, for another pull-back
+            if len(self._kept) > 1:  # the first state stays, for another pull-back
                 self._kept.pop()
             yield at, objective
 
     def repeated(self, before: Iterate, after: Iterate) -> bool:
-        """Whether a replayed step met the gradient of the first time, but for rounding."""
+        """Whether a replayed step had the same gradient norm as the original, up to rounding."""
         first_time = self._slopes[after.steps - 1 - self.steps.start]
         if abs(_slope(after) - first_time) <= 0.05 * first_time + 1e-3 * self._steepest:
             return True
@@ -94,7 +96,7 @@ class Replay:
         self._kept.append(_Kept(at._replace(gradient=None), objective, self.recording.mark()))
 
     def _share_memory(self, at: Iterate, steps: int) -> tuple[int, int]:
-        """How many states to keep, and how many steps' batches to hold."""
+        """Return how many states to keep, and how many steps' batches to hold."""
         recording, stretch = self.recording, 0
         if self._memory_mb is None:
             return default_slots(steps), steps // 5 if recording.seeks_slowly else 0

@@ -12,14 +12,14 @@ from solvers.vectors import Gradients, Tensors, add
 
 @dataclass
 class Adjoint:
-    """The outer loss's gradient by the state that it has been pulled back to, and by hyper."""
+    """The outer loss's gradient by hyper and by the optimiser's state, as it moves backwards."""
 
     hyper: Tensors
     by_state: dict[str, Tensor | None]
     by_hyper: Gradients
 
     def pull_through(self, before: Iterate, after: Iterate) -> None:
-        """`before` holds the leaves of the graph that made `after`."""
+        """Backpropagate from `after` to `before`, which holds the leaves of its graph."""
         inputs, outputs = before.vectors(), after.vectors()
         cotangents = [self.by_state.get(name) for name in outputs]
         pulled = vjp(list(outputs.values()), [*inputs.values(), *self.hyper], cotangents)
@@ -27,7 +27,7 @@ class Adjoint:
         self.by_hyper = add(self.by_hyper, pulled[len(inputs) :])
 
     def pull_through_replay(self, replay: Replay, order: int) -> bool:
-        """Returns whether the replay repeated the run."""
+        """Backpropagate one replayed step at a time. Return whether the replay matched the run."""
         descent, faithful = replay.descent, True
         with replay.recording.replaying():
             for done, (at, objective) in enumerate(replay.backwards(), 1):
@@ -35,6 +35,6 @@ class Adjoint:
                 after = descent.step(before, objective, order)
                 faithful &= replay.repeated(before, after)
                 self.pull_through(before, after)
-                del after  # or two graphs would be alive at once
+                del after  # otherwise two graphs would be alive at once
                 descent.problem.progress("backward pass", done, len(replay.steps))
         return faithful

@@ -4,14 +4,14 @@ import math
 
 
 def default_slots(steps: int) -> int:
-    """Up to 350 steps, none is then replayed twice, and up to 10,000 none thrice."""
+    """Return how many states to keep. Up to 350 steps are replayed once, and 10,000 twice."""
     return max(math.ceil(3 * math.log2(steps)), 2)
 
 
 def stops(start: int, end: int, slots: int) -> set[int]:
-    """Where to keep a state on the way from step `start` to step `end - 1`, the next to reverse.
+    """Return the steps at which to keep a state, on the way from `start` to `end - 1`.
 
-    The state at `start` takes one of the slots. The last step needs none.
+    Step `end - 1` is the next to reverse, and needs no slot. The state at `start` takes one.
     """
     found = set()
     while slots > 1 and end - start > 2:
@@ -25,5 +25,5 @@ def stops(start: int, end: int, slots: int) -> set[int]:
 
 
 def _reach(slots: int, sweeps: int) -> int:
-    """The longest run that can be reversed if no step is taken more than `sweeps` times."""
+    """Return the longest run that can be reversed if no step is taken more than `sweeps` times."""
     return math.comb(slots + sweeps, slots)

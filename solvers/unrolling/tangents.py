@@ -1,4 +1,4 @@
-"""Carry derivatives of the optimiser's state along with it, one for each of a few directions."""
+"""Forward mode: carry directional derivatives of the optimiser's state along with the steps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class NoForwardModeError(ProblemError):
 
 
 class Tangent(NamedTuple):
-    """`None`, or no entry, stands for a part that does not move."""
+    """A direction of change in the state and in hyper. A missing or `None` part does not change."""
 
     state: dict[str, Tensor | None]
     hyper: Gradients
@@ -36,10 +36,10 @@ def along_each_entry(hyper: Tensors) -> list[Tangent]:
 def push_forward(
     before: dict[str, Tensor], after: dict[str, Tensor], hyper: Tensors, tangents: Sequence[Tangent]
 ) -> list[Tangent]:
-    """From tangents of the leaves `before` and of hyper to those of `after`.
+    """Map tangents of hyper and of the leaves `before` to tangents of `after`.
 
-    Jᵀu is linear in u, so its derivative by u is J. That needs only reverse mode, which many
-    layers, users' own functions and the sums over ranks have where they lack a forward mode.
+    Jᵀu is linear in u, so its derivative by u is J. This needs only reverse mode, so it also serves
+    layers, custom functions and sums over ranks that have no forward mode.
     """
     outputs = list(after.values())
     nodes = graph_nodes(outputs)

@@ -20,7 +20,7 @@ import torch
 from solvers.compiling.graph import UncompilableError
 
 MOST_FILES = 1000
-"""In the cache. Those that were used longest ago make way."""
+"""The most files in the cache. The least recently used are removed first."""
 
 _FLAGS = ("-O2", "-shared", "-fPIC", "-w", "-fno-math-errno", "-fno-trapping-math", "-fwrapv")
 
@@ -47,7 +47,7 @@ def load(source: str, *flags: str, threads: int = 1) -> ctypes.CDLL:
 
 
 def _own_folder() -> Path | None:
-    """`None` unless only this user can write to it, as what lies there will be run."""
+    """Return the cache folder, or `None` if another user could write code into it."""
     try:
         cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         root = Path(os.environ.get("BILEVEL_CACHE_DIR") or Path(cache, "bilevel"))
@@ -96,7 +96,7 @@ def _for_this_machine(threads: int) -> list[str]:
 
 @functools.cache
 def _has_mvec() -> bool:
-    """glibc has vector forms of all the functions that loops use from 2.35 on."""
+    """Whether glibc has vector forms of all the functions that loops use, as it does from 2.35."""
     try:
         return hasattr(ctypes.CDLL("libmvec.so.1"), "_ZGVbN4v_tanhf")
     except OSError:
@@ -105,7 +105,7 @@ def _has_mvec() -> bool:
 
 @functools.cache
 def _processor() -> str:
-    """Machines that share a home folder may not share an instruction set."""
+    """Identify the processor, since machines that share a home folder may differ in it."""
     try:
         with open("/proc/cpuinfo", encoding="utf-8") as lines:
             features = next(line for line in lines if line.startswith(("flags", "Features")))

@@ -9,9 +9,9 @@ from solvers.compiling.native.steps import Access, Buffer, Expression, Loop, acc
 
 _WORTH_THREADS = 50_000
 _BLOCK = 256
-"""Sums that are accumulated side by side."""
+"""How many sums are accumulated side by side."""
 _SHORT_SUM = 128
-"""A longer one is accumulated in double precision."""
+"""A sum of more terms than this is accumulated in double precision."""
 
 _Level = tuple[int, Shape]
 
@@ -28,7 +28,7 @@ MATH float powf(float, float); MATH double pow(double, double);
 
 
 def function_for(loop: Loop, threads: int) -> tuple[str, list[tuple[Buffer, int]]]:
-    """Its parameters and body, and the buffer and offset that each parameter stands for."""
+    """Return a loop's C parameters and body, and the buffer and offset for each parameter."""
     operands = [loop.target, *dict.fromkeys(accesses(loop.expression))]
     parameters = ", ".join(
         f"{'const ' * bool(at)}{C_TYPES[operand.buffer.dtype]} *restrict p{at}"
@@ -89,7 +89,7 @@ class _Nest:
     def _over(
         self, levels: list[int], body: str, simd: str | None = None, shared: bool = False
     ) -> str:
-        """`simd` vectorises the innermost level, and `shared` gives threads the outermost."""
+        """Wrap a body in loops. `simd` vectorises the innermost, `shared` threads the outermost."""
         for at in reversed(levels):
             is_parallel = shared and at == levels[0] and self._threads > 1
             is_vector = simd is not None and at == levels[-1]
@@ -105,7 +105,8 @@ class _Nest:
         return f"p{operand}[{' + '.join(f'i{at} * {step}' for at, step in steps if step) or 0}]"
 
     def _name(self, expression: Expression) -> str:
-        """Every part is computed, whatever is then selected, so the loop has no branch."""
+        """Return an expression's C variable. Both sides of a choice are computed, so none
+        branches."""
         if expression not in self._names:
             if isinstance(expression, Access):
                 dtype = expression.buffer.dtype
@@ -121,7 +122,7 @@ class _Nest:
 
 
 def _register(dtype: torch.dtype) -> str:
-    """A truth value as wide as a float vectorises best beside one."""
+    """Return a variable's C type. A truth value vectorises best if it is as wide as a float."""
     return "int" if dtype == torch.bool else C_TYPES[dtype]
 
 

@@ -1,6 +1,6 @@
-"""One block for all of a program's temporaries, handed on from call to call.
+"""One block of memory for all of a program's temporaries, reused from call to call.
 
-A large tensor comes fresh from the kernel each time, and pays for its page faults again.
+Otherwise each large tensor would come fresh from the operating system, and fault its pages again.
 """
 
 import ctypes
@@ -14,14 +14,14 @@ import torch
 from solvers.compiling.native.steps import Buffer, Step, accesses
 
 LARGE = 2**25
-"""In bytes. From here on, glibc reuses no memory."""
+"""The size in bytes from which glibc reuses no memory."""
 _SPARE_BLOCKS = 2
 
 
 def place(
     stages: list[list[Step]], outside: Container[Buffer], numbers: list[Buffer]
 ) -> tuple[dict[Buffer, int], int]:
-    """Each temporary's offset in bytes, and the size of the block. `numbers` lead it, in order."""
+    """Return each temporary's offset in bytes, and the block's size. `numbers` come first."""
     steps = [
         (stage, [access.buffer for access in accesses(step) if access.buffer not in outside])
         for stage, own in enumerate(stages)
@@ -46,12 +46,12 @@ def place(
 
 
 def _bytes(buffer: Buffer) -> int:
-    """An odd number of cache lines, so that neighbours do not compete for the same ones."""
+    """Round up to an odd number of cache lines, so that neighbours map to different cache sets."""
     return (-(-buffer.size * buffer.dtype.itemsize // 64) | 1) * 64
 
 
 def on_huge_pages(tensor: torch.Tensor) -> torch.Tensor:
-    """A new tensor of `LARGE` size is a mapping of its own, so the advice ends with it."""
+    """Ask for huge pages for a large new tensor. The advice ends with the tensor's own mapping."""
     if tensor.nbytes >= LARGE and hasattr(mmap, "MADV_HUGEPAGE"):
         start, before = tensor.data_ptr(), tensor.data_ptr() % mmap.PAGESIZE
         span = ctypes.c_void_p(start - before), ctypes.c_size_t(tensor.nbytes + before)

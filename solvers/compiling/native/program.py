@@ -27,7 +27,7 @@ Product *product_float, *product_double;
 
 
 class _Stage:
-    """Its C functions get a table of slots: its arguments, its outputs, and any constants."""
+    """One stage of a program. Its C functions get a table of arguments, outputs and constants."""
 
     def __init__(self, stage: graph.Stage, constants: list[Tensor], first_number: int) -> None:
         self.tensors = [
@@ -37,7 +37,8 @@ class _Stage:
         self.results = [None if isinstance(o, View) else o for o in stage.outputs]
         self.later = [at for at, o in enumerate(stage.outputs) if isinstance(o, Later)]
         self.numbers = list(enumerate(stage.numbers, first_number))
-        # `empty_like` is the quickest way to a new tensor, and a model needs no memory of its own.
+        # `empty_like` is the quickest way to a new tensor, and an expanded template takes no
+        # memory.
         self.models = [
             (at, torch.empty((), dtype=view.value.dtype, device="cpu").expand(view.shape))
             for at, view in enumerate(stage.outputs)
@@ -86,7 +87,7 @@ class Program:
         self._link(libraries.load(self.source, "-ffp-contract=off", threads=threads))
 
     def __call__(self, *arguments: Tensor | float) -> list[Any]:
-        """The routine's results, with a function in the place of each `Later`."""
+        """Return the routine's results, with a function in place of each `Later`."""
         run = _Run(self, memory.borrow(self.size))
         results = run.stage(0, *arguments)
         for index, at in enumerate(self.stages[0].later, 1):
@@ -133,7 +134,7 @@ class Program:
 
 
 class _Run:
-    """What the first stage leaves for the later ones, for as long as any of them may be called."""
+    """One call of a program. It holds the first stage's memory while later stages may run."""
 
     __slots__ = "_block", "_first", "_program", "_table"
 
@@ -177,7 +178,7 @@ class _Run:
             return [decode(item) for item in given] if isinstance(given, tuple) else given
 
         call = step.call
-        with torch.enable_grad():  # without it, some operations leave out what a backward needs
+        with torch.enable_grad():  # otherwise some operations omit what a backward needs
             found = call.operation(
                 *decode(call.arguments), **{name: decode(given) for name, given in call.keywords}
             )

@@ -24,7 +24,7 @@ class Buffer:
 
 
 class Access(NamedTuple):
-    """The entries of a buffer, by the indices of the step that it is part of."""
+    """Where a step reads or writes a buffer, as strides over the step's own indices."""
 
     buffer: Buffer
     strides: Shape
@@ -42,7 +42,8 @@ Expression = Formula | Access
 
 
 class Loop(NamedTuple):
-    """Along a dimension where the target has no stride, it sums or takes the largest."""
+    """A loop over a shape. Dimensions in which the target has no stride reduce by sum or
+    maximum."""
 
     shape: Shape
     target: Access
@@ -79,7 +80,7 @@ def accesses(item: Step | Expression) -> Iterator[Access]:
 
 
 def leading_order(shape: Shape, expression: Expression) -> Shape | None:
-    """The order in memory of the first operand that is not broadcast."""
+    """Return the order in memory of the first operand that is not broadcast."""
     for access in accesses(expression):
         if all(stride or size == 1 for size, stride in zip(shape, access.strides, strict=True)):
             return order_of(access.strides)
@@ -87,11 +88,13 @@ def leading_order(shape: Shape, expression: Expression) -> Shape | None:
 
 
 class Steps:
+    """Lowers a graph to loops, matrix products and torch calls on buffers."""
+
     def __init__(self, traced: Graph) -> None:
         self.by_stage: list[list[Step]] = [[] for _ in traced.stages]
         self.outputs: list[dict[int, Buffer]] = [{} for _ in traced.stages]
         self.given: dict[Value, Buffer] = {}
-        """Arguments and constants."""
+        """The buffers of the arguments and the constants."""
         self._expressions: dict[Value, Expression] = {}
         self._stored: dict[Value, Access] = {}
         self._as_in_torch: dict[Value, Buffer] = {}
@@ -165,7 +168,7 @@ class Steps:
         return seen if isinstance(seen, Access) else self._for_torch(view)
 
     def _for_torch(self, view: View) -> Access:
-        """With the very strides that torch had."""
+        """Return an access to a view, with exactly the strides that it had in torch."""
         value = view.value
         if value not in self._as_in_torch:
             own = self._stored.get(value) or self._store(value, order_of(value.strides))
@@ -205,7 +208,7 @@ class Steps:
 
 
 def _can_hold(view: View, stage: int) -> bool:
-    """Whether the tensor that is returned for a view can be where its value is computed."""
+    """Whether a view's value can be computed directly into the tensor that is returned."""
     value = view.value
     if isinstance(value, graph.Argument | graph.Constant) or value.stage != stage:
         return False
@@ -213,7 +216,7 @@ def _can_hold(view: View, stage: int) -> bool:
 
 
 def _reads(values: list[Value], outputs: list[View]) -> dict[Value, float]:
-    """How often each entry of a value is read. One that nothing needs is left out."""
+    """Count how often each entry of each value is read. Unused values are left out."""
     entries = Counter[Value]({v: 0 for v in values if isinstance(v, graph.Call) and v.is_check})
     for view in outputs:
         entries[view.value] += math.prod(view.shape)
@@ -225,7 +228,7 @@ def _reads(values: list[Value], outputs: list[View]) -> dict[Value, float]:
 
 
 def _is_worth_repeating(formula: Formula, reads: float) -> bool:
-    """Whether its readers should each compute it, and not fetch it from memory."""
+    """Whether each reader should compute the formula again, and not fetch it from memory."""
     texts = list(_texts(formula))
     is_light = len(texts) == 1 and "@" not in texts[0] and "/" not in texts[0]
     is_constant = not any(accesses(formula)) and not any("@" in text for text in texts)
@@ -240,7 +243,7 @@ def _texts(expression: Expression) -> Iterator[str]:
 
 
 def _seen_through(view: View, expression: Any) -> Expression | None:
-    """An expression over a value's shape, as one over the shape of a view of it."""
+    """Rewrite an expression over a value's shape as one over the shape of a view of that value."""
     if isinstance(expression, Access):
         found = graph.through(view, expression.strides)
         return found and Access(expression.buffer, found[0], expression.offset + found[1])
@@ -249,7 +252,7 @@ def _seen_through(view: View, expression: Any) -> Expression | None:
 
 
 def _long_last(value: Value) -> Shape:
-    """Logits, with their few classes, are best stored class by class."""
+    """Choose a layout with the long dimension last, which vectorises logits of few classes."""
     order = order_of(value.strides)
     if len(order) == 2 and value.shape[order[1]] < _NARROW <= value.shape[order[0]]:
         return order[::-1]

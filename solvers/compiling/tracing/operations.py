@@ -67,7 +67,7 @@ FOR_FLOATS = {
 }
 
 REWRITES: dict[Any, Callable[..., Any]] = {}
-"""Each gets an operation's arguments, and returns its result or `NotImplemented`."""
+"""Functions that take an operation's arguments, and return its result or `NotImplemented`."""
 
 
 def literal(number: float) -> str:
@@ -77,7 +77,7 @@ def literal(number: float) -> str:
 
 
 def one_hot(labels: Tensor, num_classes: int = -1) -> Tensor:
-    """torch's own reads the labels' range, where `scatter` checks it."""
+    """Replace `F.one_hot`, which reads the labels' values. `scatter` still checks their range."""
     if num_classes < 0:
         return aten.one_hot(labels)
     return labels.new_zeros(*labels.shape, num_classes).scatter(-1, labels[..., None], 1)
@@ -103,7 +103,7 @@ def _scaled(term: Any, weight: float, beside: Any) -> Any:
 
 @_rewrites(aten.div.Tensor, aten.div.Scalar)
 def _halve(left: Tensor, right: Any) -> Any:
-    """A product is much quicker than a quotient, and for these divisors is the same."""
+    """Multiply by the reciprocal where that is exact, since it is much quicker than dividing."""
     is_exact = isinstance(right, int | float) and right in (2, 4, 8) and _is_wide(left)
     return left * (1 / right) if is_exact else NotImplemented
 
@@ -261,7 +261,7 @@ def _nll_backward(slope: Tensor, scores: Tensor, labels: Tensor, weight: Any, *r
 
 
 def _has_few_classes(scores: Tensor, labels: Tensor, weight: Any) -> bool:
-    """Then comparing every class with the label is quicker than a call to torch."""
+    """Whether comparing every class with the label is quicker than a call to torch."""
     plain = weight is None and labels.dtype == torch.int64 and _is_wide(scores)
     return plain and scores.ndim == 2 and scores.shape[1] <= 128
 
@@ -290,7 +290,7 @@ def _mse_backward(slope: Tensor, found: Tensor, target: Tensor, reduction: int) 
 
 @_rewrites(aten.native_batch_norm.default)
 def _batch_norm(*arguments: Any) -> Any:
-    """It writes to its running statistics, and does not declare that."""
+    """Make explicit the writes to running statistics, which torch's batch norm does not declare."""
     mean, variance, training = arguments[3:6]
     if not training or mean is None:
         return NotImplemented
@@ -300,5 +300,5 @@ def _batch_norm(*arguments: Any) -> Any:
 
 
 def _is_wide(tensor: Tensor) -> bool:
-    """On narrower floats, torch's own kernels round less often than their parts would."""
+    """Whether a tensor is float32 or float64. Narrower floats would lose accuracy in a rewrite."""
     return tensor.dtype in (torch.float32, torch.float64) and tensor.numel() > 0

@@ -28,22 +28,23 @@ _FILLS: dict[Any, int | None] = {
     **dict.fromkeys([aten.ones, aten.ones_like, aten.new_ones], 1),
     **dict.fromkeys([aten.full, aten.full_like, aten.new_full, aten.scalar_tensor], None),
 }
-"""`None` where the last argument is the value."""
+"""The fill value of each constructor. `None` means that the last argument is the value."""
 _ARITHMETIC = {Tensor.add, Tensor.sub, Tensor.mul, Tensor.div}
 _PLACEMENT = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
 
 
 class Later(NamedTuple):
-    """Among a routine's results: a function to call many times, with arguments like these.
+    """A result of a routine that is itself a function, to be called many times.
 
-    Whatever it computes that does not depend on them is computed once, with the routine.
+    Whatever the function computes without its arguments is computed once, with the routine.
     """
 
     function: Callable[..., Sequence[Any]]
     examples: Sequence[Tensor | float]
 
     def arguments(self) -> list[Tensor | float]:
-        """Noise in place of the tensors, so that a wrong result would show."""
+        """Return arguments like the examples, with noise as tensors so that a wrong result
+        shows."""
         numbered = enumerate(self.examples)
         return [random_like(e, seed=at) if isinstance(e, Tensor) else e for at, e in numbered]
 
@@ -55,7 +56,7 @@ class Recorded(NamedTuple):
 
 
 def record(routine: Callable[..., Sequence[Any]], arguments: Sequence[Tensor | float]) -> Recorded:
-    """A float argument that is not zero reaches the routine as a tensor, and so may change."""
+    """Record a routine. A float argument other than zero becomes a tensor, and so may change."""
     recorder = _Recorder()
     # Storage of their own tells the arguments apart, even if they are views of one tensor.
     given = [recorder.argument(a, lambda t: from_dlpack(t.contiguous())) for a in arguments]
@@ -73,7 +74,7 @@ def record(routine: Callable[..., Sequence[Any]], arguments: Sequence[Tensor | f
 
 
 class _Numbers(TorchFunctionMode):
-    """Keeps numbers in the graph, so that code written with `item` and `alpha` needs no twin."""
+    """Keeps numbers in the graph, so that code with `item` and `alpha` compiles unchanged."""
 
     def __init__(self, nonzero: list[Tensor]) -> None:
         super().__init__()
@@ -93,7 +94,7 @@ class _Numbers(TorchFunctionMode):
 
 
 def is_number(tensor: Tensor) -> bool:
-    """Whether it stands for what is a float in eager mode, and so is to be returned as one."""
+    """Whether a tensor stands for a float of eager mode, and so is to be returned as a float."""
     return "is_number" in vars(tensor)
 
 
@@ -113,7 +114,7 @@ class _Recorder(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first operation would import it, which takes seconds
+        return False  # otherwise the first operation imports dynamo, which takes seconds
 
     def argument(self, given: Tensor | float, separate: Callable[[Tensor], Tensor]) -> Tensor:
         if isinstance(given, Tensor):
@@ -222,7 +223,7 @@ class _Recorder(TorchDispatchMode):
 
         keywords = tuple((name, encode(given)) for name, given in kwargs.items())
         details = {"operation": func, "arguments": encode(args), "keywords": keywords}
-        # The text tells 1 from 1.0.
+        # As text, 1 differs from 1.0.
         numbers = repr([given for given in args if isinstance(given, int | float)])
         call = self._add(graph.Call, (torch.bool, (), ()), tuple(views), numbers, **details)
         assert isinstance(call, graph.Call)
@@ -232,7 +233,7 @@ class _Recorder(TorchDispatchMode):
         parts = list(result) if isinstance(result, tuple | list) else [result]
         for index, part in enumerate(parts):
             if isinstance(part, Tensor) and part.numel():
-                parts[index] = part = _require_plain(part).clone()  # dense, and shared with none
+                parts[index] = part = _require_plain(part).clone()  # a dense, unshared copy
                 if index not in call.results:
                     call.results[index] = self._add(graph.Result, _form(part), (call.whole,), index)
                 self._contents[_storage(part)] = call.results[index]
@@ -273,7 +274,7 @@ class _Recorder(TorchDispatchMode):
     def _add(
         self, kind: Any, form: Any, operands: tuple[View, ...], mark: Any = None, **details: Any
     ) -> Value:
-        """The same operation on the same operands is the same value."""
+        """Add a value, or return the existing value for the same operation and operands."""
         key = kind, form, operands, mark, *details.values()
         if key not in self._repeats:
             stage = max((operand.value.stage for operand in operands), default=0)
@@ -320,7 +321,7 @@ def _suits_c(tensor: Tensor) -> bool:
 
 
 def _draws(func: Any, args: Any) -> bool:
-    """Attention is marked as random even without dropout."""
+    """Whether an operation tagged as random draws numbers. Attention does only with dropout."""
     names = (argument.name for argument in func._schema.arguments)
     return "attention" not in func.__name__ or bool(
         dict(zip(names, args, strict=False)).get("dropout_p")

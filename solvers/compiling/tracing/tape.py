@@ -19,7 +19,7 @@ _ABOUT_FORM = {
     *("__get__", "__len__", "__hash__", "size", "dim", "ndimension", "numel", "nelement", "stride"),
     *("is_floating_point", "is_complex", "is_contiguous", "element_size", "result_type", "type"),
 }
-"""Questions whose answers do not depend on a tensor's values."""
+"""Tensor methods whose results do not depend on a tensor's values."""
 _REFUSED = {"register_hook", "backward", "as_strided", "__set__"}
 _FROM_PYTHON = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
 _DRAWS = {torch.rand, torch.randn, torch.randint, torch.randperm, torch.rand_like, torch.randn_like}
@@ -27,7 +27,7 @@ _is_autocasting = getattr(torch._C, "_is_any_autocast_enabled", torch.is_autocas
 
 
 class Script(NamedTuple):
-    """A tape without its tensors. Each that it met has a numbered slot."""
+    """A tape's calls, with a numbered slot in place of each tensor."""
 
     calls: tuple[tuple[Any, ...], ...]
     input_slots: tuple[int, ...]
@@ -47,14 +47,14 @@ class Script(NamedTuple):
 
 
 class Tape(TorchFunctionMode):
-    """Records inside a `with` block."""
+    """Records the torch calls that are made inside a `with` block."""
 
     def __init__(self, arguments: Tensors) -> None:
         super().__init__()
         self.inputs: list[Tensor] = []
         """The arguments, then every other tensor that came from outside."""
         self.reads_values = False
-        """Whether Python saw a tensor's values, so that others might have taken another path."""
+        """Whether Python read a tensor's values, so that other values might take another path."""
         self.draws = False
         self.left_autograd = False
         self.obstacle = ""
@@ -80,7 +80,7 @@ class Tape(TorchFunctionMode):
             has_graph, slots = torch.is_grad_enabled(), tuple(map(self._new_slot, tensors))
             self.left_autograd |= not has_graph
             self._calls.append((func, arguments, tuple(kwargs or ()), slots, has_graph))
-        else:  # a question, whose answer shows in later calls
+        else:  # a query, whose answer shows in later calls
             self.reads_values |= name not in _ABOUT_FORM and any(map(torch.is_tensor, given))
             self._forget_inputs_from(known)
         return result
@@ -95,7 +95,7 @@ class Tape(TorchFunctionMode):
         return Script(tuple(self._calls), tuple(self._input_slots), inputs, slots)
 
     def _from_outside(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
-        """Noise, and tensors made from Python's values, are inputs like any captured tensor."""
+        """Leave noise and tensors made from Python values off the tape, so that they are inputs."""
         if func in _FROM_PYTHON:
             data = kwargs.get("data", kwargs.get("obj", args[-1] if args else None))
             if isinstance(data, Tensor):
@@ -135,7 +135,7 @@ class Tape(TorchFunctionMode):
             self._values.pop(), self._input_slots.pop(), self._versions.pop()
 
     def _encode(self, value: Any) -> Any:
-        """A slot's number, or a (type, contents) in which 1, 1.0 and True differ."""
+        """Encode a value as a slot's number, or as (type, contents) so that 1 and 1.0 differ."""
         if (kind := type(value)) in _PLAIN:
             return kind, value
         if (slot := self._slots.get(id(value))) is not None:
@@ -172,5 +172,5 @@ def _holds_tensor(data: Any) -> bool:
 
 
 def version(tensor: Tensor) -> int:
-    """It rises with each write in place."""
+    """Return a counter that rises with each write to the tensor in place."""
     return 0 if tensor.is_inference() else tensor._version
