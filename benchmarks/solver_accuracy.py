@@ -55,7 +55,7 @@ def validation_loss(weights: Tensor, log_decay: Tensor, batch: Batch) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Workload:
+class DigitsProblem:
     problem: bilevel.Problem
     oracle: Tensor
     condition: float
@@ -70,7 +70,7 @@ class Workload:
         return replace(self.problem, inner_data=[(images[rows], labels[rows]) for rows in parts])
 
 
-def workload(decay: float, batch_size: int | None) -> Workload:
+def workload(decay: float, batch_size: int | None) -> DigitsProblem:
     """The inner steps start at the optimum, so that every error is the solver's or the noise's."""
     images, labels = map(torch.tensor, load_digits(return_X_y=True))
     train, validation = (images[:1000] / 16, labels[:1000]), (images[1000:] / 16, labels[1000:])
@@ -92,7 +92,7 @@ def workload(decay: float, batch_size: int | None) -> Workload:
         inner_optimizer={"name": "sgd", **nesterov},
         inner_steps=INNER_STEPS,
     )
-    return Workload(problem, oracle, largest / smallest, batch_size)
+    return DigitsProblem(problem, oracle, largest / smallest, batch_size)
 
 
 def _minimise(log_decay: Tensor, train: Batch) -> tuple[Tensor, Tensor]:
@@ -111,7 +111,7 @@ def _minimise(log_decay: Tensor, train: Batch) -> tuple[Tensor, Tensor]:
     raise ArithmeticError("Newton's method did not converge.")
 
 
-def assess(work: Workload, solver: dict[str, Any], draws: int) -> dict[str, float]:
+def assess(work: DigitsProblem, solver: dict[str, Any], draws: int) -> dict[str, float]:
     """Measure a solver. On the noisy problem, take medians over seeded draws of the batches."""
     runs, solver = [], dict(solver)
     steps = solver.pop("inner_steps", INNER_STEPS)

@@ -59,7 +59,7 @@ class Solver(Settings):
 
     @field_validator("compile", mode="wrap")
     @classmethod
-    def _one_complaint(cls, value: Any, validate: Any) -> Any:
+    def _with_one_message(cls, value: Any, validate: Any) -> Any:
         try:
             return validate(value)
         except ValueError:
@@ -97,14 +97,14 @@ def make_report(
     solution: InnerSolution, pullback: Pullback, inner_seconds: float, seconds: float
 ) -> Report:
     """Build the report from the solver's result and a check that the inner problem converged."""
-    slope = require_finite(
+    grad_norm = require_finite(
         norm(pullback.inner_gradient), "The inner gradient", "Check the data, params and hyper."
     )
-    inner_converged = slope == 0 or _is_stationary(solution, pullback, slope)
+    inner_converged = grad_norm == 0 or _is_stationary(solution, pullback, grad_norm)
     status, message = pullback.status, pullback.message
     if not inner_converged:
         status = Status.INNER_NOT_CONVERGED if status is Status.CONVERGED else status
-        message += f" The inner problem has not converged (gradient norm {slope:.2g})"
+        message += f" The inner problem has not converged (gradient norm {grad_norm:.2g})"
         if solution.problem.stochastic and isinstance(solution.objective, Streamed):
             message += ": steps on batches end near a solution, and nearer at a lower rate."
         elif solution.problem.stochastic or pullback.is_estimate:
@@ -121,7 +121,7 @@ def make_report(
         pullback.hvps,
         pullback.residual,
         solution.steps,
-        slope,
+        grad_norm,
         inner_converged,
         inner_seconds,
         seconds,
@@ -130,11 +130,13 @@ def make_report(
     )
 
 
-def _is_stationary(solution: InnerSolution, pullback: Pullback, slope: float) -> bool:
+def _is_stationary(solution: InnerSolution, pullback: Pullback, grad_norm: float) -> bool:
     gradient, params, problem = pullback.inner_gradient, solution.params, solution.problem
     scale = pullback.curvature_scale or solution.objective.curvature_along(
         gradient, params, problem.hyper, gradient
     )
     reach = INNER_TOLERANCE * scale
     # Where the solution is zero, the starting point gives the scale.
-    return slope <= reach * norm(params) or slope <= reach * 1e-3 * norm(problem.start.detach())
+    return grad_norm <= reach * norm(params) or grad_norm <= reach * 1e-3 * norm(
+        problem.start.detach()
+    )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from solvers.base import Pullback, Solver
 from solvers.curvature.gauss_newton import gauss_newton
-from solvers.curvature.hessian import Linearize, Move, hessian
+from solvers.curvature.hessian import Linearize, LoopBody, hessian
 from solvers.curvature.products import Curvature
 from solvers.derivatives.objective import Objective
 from solvers.derivatives.streamed import Streamed
@@ -19,7 +19,7 @@ from solvers.report import Status
 from solvers.vectors import Tensors
 
 
-def _one_complaint(value: Any, validate: Any) -> Any:
+def _with_one_message(value: Any, validate: Any) -> Any:
     try:
         return validate(value)
     except ValidationError:
@@ -51,13 +51,13 @@ class Pointwise(Solver):
 class SecondOrder(Solver):
     """A solver that takes products with the curvature."""
 
-    moves: ClassVar[tuple[Move, ...]] = ()
+    loop_bodies: ClassVar[tuple[LoopBody, ...]] = ()
     """The parts of the solver's loop that are compiled together with the product."""
 
     curvature: Literal["hessian", "gauss_newton"] = "hessian"
     """The matrix to invert. `gauss_newton` approximates the Hessian by leaving out the model's own
     second derivative, and is never indefinite if the loss is convex in the model's outputs."""
-    damping: Annotated[NonNegativeFloat | Literal["auto"], WrapValidator(_one_complaint)] = 0.0
+    damping: Annotated[NonNegativeFloat | Literal["auto"], WrapValidator(_with_one_message)] = 0.0
     """A number added to the curvature's diagonal, which steadies the solve and biases the gradient.
     `auto` chooses it from the extreme eigenvalues, which takes 20 more products."""
 
@@ -74,7 +74,7 @@ class SecondOrder(Solver):
 
     def curvature_on(self, objective: Objective, params: Tensor, hyper: Tensors) -> Curvature:
         """Linearise the objective. Under `damping="auto"` the caller sets the damping later."""
-        linearize: Linearize = partial(hessian, moves=self.moves)
+        linearize: Linearize = partial(hessian, loop_bodies=self.loop_bodies)
         if self.curvature == "gauss_newton":
             linearize = gauss_newton
             if objective.compiler:
@@ -98,13 +98,13 @@ class SecondOrder(Solver):
         return as_approximation(pullback, self.curvature, problem.has_stand_in)
 
 
-def as_approximation(pullback: Pullback, curvature: str, of_stand_in: bool) -> Pullback:
+def as_approximation(pullback: Pullback, curvature: str, of_curvature_loss: bool) -> Pullback:
     """Mark a result as approximate, because another matrix replaced the inner Hessian."""
     matrix = "the Gauss-Newton matrix" if curvature == "gauss_newton" else "the Hessian"
-    matrix += " of curvature_loss" if of_stand_in else ""
+    matrix += " of curvature_loss" if of_curvature_loss else ""
     return replace(
         pullback,
-        curvature="curvature_loss" if of_stand_in else curvature,
+        curvature="curvature_loss" if of_curvature_loss else curvature,
         status=Status.APPROXIMATE if pullback.status is Status.CONVERGED else pullback.status,
         message=f"{pullback.message} The curvature is {matrix}, an approximation.",
     )

@@ -28,10 +28,10 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _refuse_truth_as_number(cls, value: Any, info: ValidationInfo) -> Any:
+    def _refuse_bool_as_number(cls, value: Any, info: ValidationInfo) -> Any:
         # YAML reads `yes` and `on` as true, which pydantic would take for the number 1.
         name = info.field_name or ""
-        if isinstance(value, bool) and not _admits_truth(cls.model_fields[name].annotation):
+        if isinstance(value, bool) and not _admits_bool(cls.model_fields[name].annotation):
             raise ValueError(f"{value} is a truth value, which this setting does not take")
         return value
 
@@ -83,8 +83,8 @@ def plain_name(name: str) -> str:
     return "".join(filter(str.isalnum, name.lower()))
 
 
-def _admits_truth(annotation: Any) -> bool:
-    return annotation in (bool, Any, object) or any(map(_admits_truth, get_args(annotation)))
+def _admits_bool(annotation: Any) -> bool:
+    return annotation in (bool, Any, object) or any(map(_admits_bool, get_args(annotation)))
 
 
 def _explain(owner: type[Settings], fault: Mapping[str, Any]) -> str:

@@ -2,12 +2,12 @@
 compiler."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from solvers.vectors import Tensors
+from solvers.vectors import Tensors, random_like
 
 if TYPE_CHECKING:
     from solvers.compiling.compiler import Traced
@@ -19,6 +19,7 @@ class Traceable(ABC):
 
     traced: "Traced | None" = None
     is_settled = False
+    """Whether `traced` is final, so that the loss need not be traced again."""
 
     @abstractmethod
     def taped(self, tape: "Tape", params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
@@ -39,3 +40,19 @@ class Traceable(ABC):
     @abstractmethod
     def skip(self) -> None:
         """Count the loss as called, without running it."""
+
+
+class Later(NamedTuple):
+    """A result of a routine that is itself a function, to be called many times.
+
+    Whatever the function computes without its arguments is computed once, with the routine.
+    """
+
+    function: Callable[..., Sequence[Any]]
+    examples: Sequence[Tensor | float]
+
+    def arguments(self) -> list[Tensor | float]:
+        """Return arguments like the examples, with noise as tensors so that a wrong result
+        shows."""
+        numbered = enumerate(self.examples)
+        return [random_like(e, seed=at) if isinstance(e, Tensor) else e for at, e in numbered]

@@ -69,8 +69,8 @@ def dense(problem, damping, matrix="hessian", forward=call):
     identity = torch.eye(len(w), dtype=torch.float64)
     if matrix != "hessian":
         slopes = jacobian(lambda w: outputs(w, hyper).flatten(), w)
-        bends = hessian(lambda f: fit(f.view(14, 3), TRAIN[1]), outputs(w, hyper).flatten())
-        curvature = slopes.T @ bends @ slopes
+        loss_hessian = hessian(lambda f: fit(f.view(14, 3), TRAIN[1]), outputs(w, hyper).flatten())
+        curvature = slopes.T @ loss_hessian @ slopes
     if matrix == "gauss_newton":
         curvature = curvature + 2 * hyper[0].exp() * identity
     target = jacobian(lambda w: fit(call(model, w, X_VAL), VALIDATION[1]), w)

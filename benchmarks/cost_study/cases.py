@@ -17,7 +17,7 @@ _TORCHOPT_KEYS = {"lr", "weight_decay", "momentum", "betas", "eps"}
 
 
 @dataclass(frozen=True)
-class Case:
+class CostCase:
     task: str
     solver: Any
     """The solver as `rl_tasks.train` takes it. The task's preset fills in what is left out."""
@@ -27,7 +27,7 @@ class Case:
     through_torchopt: bool = False
 
 
-def inspect(case: Case) -> dict[str, Any]:
+def inspect(case: CostCase) -> dict[str, Any]:
     """Return what does not vary between runs: the report, the gradient and the peak memory."""
     solver = _solver(case)
     step = bilevel.hypergradient(_problem(case), solver)
@@ -40,7 +40,7 @@ def inspect(case: Case) -> dict[str, Any]:
     }
 
 
-def time_once(case: Case) -> tuple[float, float, float]:
+def time_once(case: CostCase) -> tuple[float, float, float]:
     """Return the seconds of the whole outer step, of its inner solve and of its hypergradient.
 
     They leave out the time that the system gave to other programs.
@@ -53,7 +53,7 @@ def time_once(case: Case) -> tuple[float, float, float]:
     return seconds, share * report.inner_seconds, share * report.hypergradient_seconds
 
 
-def path_reference(case: Case) -> Any:
+def path_reference(case: CostCase) -> Any:
     """Return the derivative of the inner steps as they were taken, in float64."""
     solver = {"name": "unrolled", "checkpoint": True}
     return through_policy(bilevel.hypergradient(in_float64(_problem(case)), solver)).numpy()
@@ -76,7 +76,7 @@ def prepared(threads: int) -> Iterator[None]:
             torch.set_num_threads(before)
 
 
-def _problem(case: Case) -> bilevel.Problem:
+def _problem(case: CostCase) -> bilevel.Problem:
     problem = recorded(case.task)
     optimizer = case.inner_optimizer or problem.inner_optimizer
     optimizer = _through_torchopt(optimizer) if case.through_torchopt else optimizer
@@ -96,5 +96,5 @@ def _through_torchopt(optimizer: Any) -> dict[str, Any]:
     return {"name": "torchopt", "optimizer": name, "options": options, **settings}
 
 
-def _solver(case: Case) -> Any:
+def _solver(case: CostCase) -> Any:
     return training(case.task, case.solver).solver

@@ -11,13 +11,15 @@ from measure import Timing
 
 import bilevel
 from cost_study import cases
-from cost_study.cases import Case
+from cost_study.cases import CostCase
 from cost_study.recording import agreement
 
 Row = dict[str, Any]
 
 TORCHOPT = ":torchopt"
 """A solver's label with this suffix takes the same inner steps through torchopt's optimiser."""
+
+_PROCESSES = multiprocessing.get_context("spawn")
 
 MEASURED = (
     "settings",
@@ -47,15 +49,15 @@ class Study:
 
     def groups(self) -> Iterator[list[Row]]:
         """Yield the rows of one task and one number of inner steps at a time."""
-        with contextlib.closing(_Worker(self.threads)) as worker:
+        with contextlib.closing(_CaseProcess(self.threads)) as worker:
             for task in self.tasks:
                 for steps in self.inner_steps:
                     yield self._group(worker, task, steps)
 
-    def _group(self, worker: "_Worker", task: str, steps: int) -> list[Row]:
-        def case(label: str) -> Case:
+    def _group(self, worker: "_CaseProcess", task: str, steps: int) -> list[Row]:
+        def case(label: str) -> CostCase:
             solver = self.solvers.get(label)
-            return Case(task, solver, steps, self.inner_optimizer, label.endswith(TORCHOPT))
+            return CostCase(task, solver, steps, self.inner_optimizer, label.endswith(TORCHOPT))
 
         rows = {
             label: {
@@ -107,14 +109,14 @@ def _failure(error: Exception) -> Row:
     return {"status": status, "error": f"{type(error).__name__}: {error}"}
 
 
-class _Worker:
+class _CaseProcess:
     """A worker process that is replaced if it dies."""
 
     def __init__(self, threads: int) -> None:
         self._threads = threads
         self._pool = self._new_pool()
 
-    def run(self, function: Callable[[Case], Any], case: Case) -> Any:
+    def run(self, function: Callable[[CostCase], Any], case: CostCase) -> Any:
         try:
             return self._pool.submit(function, case).result()
         except BrokenExecutor:
@@ -125,5 +127,4 @@ class _Worker:
         self._pool.shutdown(cancel_futures=True)
 
     def _new_pool(self) -> ProcessPoolExecutor:
-        context = multiprocessing.get_context("spawn")
-        return ProcessPoolExecutor(1, context, cases.prepare_process, (self._threads,))
+        return ProcessPoolExecutor(1, _PROCESSES, cases.prepare_process, (self._threads,))

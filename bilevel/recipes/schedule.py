@@ -62,7 +62,7 @@ class Schedule:
         return [tuple(group.values()) for group in settings_of(self._copy.optimizer)]
 
 
-class Response:
+class RateScaling:
     """A schedule as a linear function of its base rate, so that the base rate can be learned."""
 
     def __init__(self, scheduler: LRScheduler, interval: int) -> None:
@@ -81,8 +81,8 @@ class Response:
                 )
             is_line = math.isclose(3 * whole, 2 * half + double, rel_tol=1e-6, abs_tol=1e-9 * base)
             # A third-party scheduler may keep its base rate where scaling does not reach it.
-            is_deaf = half == double != 0 and not (self._is_torchs or self._has_responded)
-            if is_deaf or not is_line:
+            ignores_scale = half == double != 0 and not (self._is_torchs or self._follows_scale)
+            if ignores_scale or not is_line:
                 raise ProblemError(
                     f"The {own.name} cannot take the lr from settings, as its rate in step "
                     f"{step + 1} is no linear function of its base_lrs. Leave the scheduler out, "
@@ -92,7 +92,7 @@ class Response:
         return lines
 
     @property
-    def _has_responded(self) -> bool:
+    def _follows_scale(self) -> bool:
         """Whether scaling the base rate changed the rate after the scheduler's first step."""
         half, _, double = (s.at(s.interval) for s in self._schedules)
         return half != double

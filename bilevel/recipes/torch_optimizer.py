@@ -9,6 +9,7 @@ from torch import Tensor, optim
 from bilevel.trees.structure import Structure
 from solvers.errors import ConfigError, ProblemError
 from solvers.inner.optimizers import Adagrad, Adam, AdamW, FirstOrder, Moments, RmsProp, Sgd
+from solvers.torch_private import has_step_hooks
 from solvers.vectors import Layout
 
 
@@ -51,7 +52,7 @@ def kind_of(optimizer: optim.Optimizer) -> Kind:
             'Adagrad. An implicit solver also takes "lbfgs", or a function '
             "(params, hyper) -> params that runs any optimiser."
         )
-    if any(vars(optimizer).get(f"_optimizer_step_{when}_hooks") for when in ("pre", "post")):
+    if has_step_hooks(optimizer):
         raise ConfigError(
             f"This {name} has step hooks, which cannot be followed. Remove them. Clipping and "
             "schedules belong in bilevel.Recipe."

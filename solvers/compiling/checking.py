@@ -8,7 +8,8 @@ from torch import Tensor
 
 from solvers.compiling.graph import Argument, Graph, UncompilableError
 from solvers.compiling.native.program import Program
-from solvers.compiling.tracing.recorder import Later, Recorded
+from solvers.compiling.tracing.recorder import Recorded
+from solvers.traceable import Later
 from solvers.vectors import norm, random_like
 
 
@@ -39,7 +40,7 @@ def require_agreement(program: Program, recorded: Recorded, arguments: Sequence[
             error = norm((found[stage][at] - wanted).flatten())
             if error <= eps**0.5 * size + 100 * eps * max(sizes) or not wanted.isfinite().all():
                 continue
-            nearby = nearby or _evaluate(program, list(map(_nudged, arguments)), examples)
+            nearby = nearby or _evaluate(program, list(map(_perturbed, arguments)), examples)
             if not error <= 100 * norm((found[stage][at] - nearby[stage][at]).flatten()):
                 raise UncompilableError("the compiled code disagreed with torch")
 
@@ -56,7 +57,7 @@ def _tensors(results: Sequence[Any]) -> list[Tensor]:
     return [t.detach() for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
 
 
-def _nudged(argument: Any) -> Any:
+def _perturbed(argument: Any) -> Any:
     if not (isinstance(argument, Tensor) and argument.is_floating_point()):
         return argument
     return argument.detach() * (1 + 4 * torch.finfo(argument.dtype).eps * random_like(argument))

@@ -19,7 +19,7 @@ from solvers.compiling import checking
 from solvers.compiling.graph import UncompilableError
 from solvers.compiling.native.program import Program
 from solvers.compiling.tracing.recorder import record
-from solvers.compiling.tracing.tape import Script, Tape
+from solvers.compiling.tracing.tape import Script, Tape, version
 from solvers.traceable import Traceable
 from solvers.vectors import Layout, Tensors
 
@@ -46,8 +46,12 @@ class Traced(NamedTuple):
     metrics: tuple[str, ...] = ()
     """The names of the results after the first."""
 
+    def versions(self) -> list[int]:
+        """Return a counter for each captured tensor, which rises with each write in place."""
+        return list(map(version, self.captured))
 
-class Promise(NamedTuple):
+
+class StaticTrace(NamedTuple):
     """The trace of a loss that the user declared static, for reuse on other batches."""
 
     traced: Traced
@@ -64,7 +68,7 @@ _without_loss: Programs = {}
 class Compiler:
     """Traces losses and runs routines on them as machine code, or records why it cannot."""
 
-    promises: dict[Hashable, Promise] | None = None
+    promises: dict[Hashable, StaticTrace] | None = None
     """The traces of losses under `compile="static"`, which need not run again."""
     warning: str = ""
     _refused: set[str] = field(default_factory=set)
@@ -85,7 +89,7 @@ class Compiler:
             key = name, given[0], layout.form, *((part.shape, part.dtype) for part in hyper)
             if promise := self.promises.get(key):
                 own.skip()
-                own.traced, own.is_settled = _kept(promise, given[1]), True
+                own.traced, own.is_settled = _on_batch(promise, given[1]), True
                 return own.traced
             own.separate()
             given = own.given()
@@ -111,7 +115,7 @@ class Compiler:
             is_static = not tape.draws and own.can_be_skipped()
             if given and is_static and self.promises is not None:
                 if len(self.promises) < MAX_LOSSES:
-                    self.promises[key] = _promise(traced, given[1])
+                    self.promises[key] = _static_trace(traced, given[1])
                 own.is_settled = True
         return traced
 
@@ -219,13 +223,13 @@ def _are_alike(first: Traced, second: Traced) -> bool:
     return all(a is b or torch.equal(a, b) for a, b in pairs)
 
 
-def _promise(traced: Traced, given: Tensors) -> Promise:
+def _static_trace(traced: Traced, given: Tensors) -> StaticTrace:
     index = {id(tensor): at for at, tensor in enumerate(given)}
     replaced = [(at, index[id(t)]) for at, t in enumerate(traced.captured) if id(t) in index]
-    return Promise(traced._replace(captured=list(traced.captured)), replaced)
+    return StaticTrace(traced._replace(captured=list(traced.captured)), replaced)
 
 
-def _kept(promise: Promise, given: Tensors) -> Traced:
+def _on_batch(promise: StaticTrace, given: Tensors) -> Traced:
     if not promise.replaced:
         return promise.traced
     script, programs, captured, metrics = promise.traced

@@ -86,14 +86,14 @@ class Product(Value):
 
 
 @dataclass(eq=False, kw_only=True)
-class Patchwork(Value):
+class RegionCopy(Value):
     """A value made by copying each operand in turn to the strides and offset of its region."""
 
     regions: tuple[tuple[Shape, int], ...]
 
 
 @dataclass(eq=False, kw_only=True)
-class Call(Value):
+class TorchCall(Value):
     """An operation left to torch. Its outputs are separate values, in `results`."""
 
     operation: Any
@@ -105,7 +105,7 @@ class Call(Value):
 
 
 @dataclass(eq=False)
-class Result(Value):
+class TorchResult(Value):
     """One output of a torch call, which is its only operand."""
 
 

@@ -42,7 +42,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
     def pulled(vector: Tensor, others: Tensors) -> tuple[Tensor, Gradients]:
         # The gradient is Jᵀ·seeds + …, so its derivative by the seeds gives J·vector.
         found, count = vjp([gradient], [*split.seeds, *others], [vector]), len(split.seeds)
-        (image,) = vjp([*split.slopes, split.direct], [params], [*found[:count], vector])
+        (image,) = vjp([*split.output_grads, split.direct], [params], [*found[:count], vector])
         return plus_decay(image, vector, objective.weight_decay, used), found[count:]
 
     return Linearization(
@@ -57,7 +57,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
 class _Split:
     """The exact gradient, built in two parts: from the loss to the outputs, and on to params."""
 
-    slopes: list[Tensor]
+    output_grads: list[Tensor]
     """The loss's gradient ∂ℓ/∂f by each marked output."""
     direct: Tensor
     """∂ℓ/∂θ with f held fixed."""
@@ -74,8 +74,8 @@ class _Split:
 
     def is_flat(self) -> bool:
         """Whether the loss has no curvature in the marked outputs."""
-        probes = [random_like(slope) for slope in self.slopes]
-        (image,) = vjp(self.slopes, [self._params], probes)
+        probes = [random_like(output_grad) for output_grad in self.output_grads]
+        (image,) = vjp(self.output_grads, [self._params], probes)
         return image is None or not image.any()
 
     def is_too_early(self) -> bool:
@@ -96,9 +96,15 @@ class _Split:
         marked = [tensor for tensor in marks.tensors if tensor.requires_grad]
         with marks.closed():
             found = vjp([loss], [*marked, *pieces], [seed], create_graph=True)
-        reached = [(f, slope) for f, slope in zip(marked, found, strict=False) if slope is not None]
+        reached = [
+            (f, output_grad)
+            for f, output_grad in zip(marked, found, strict=False)
+            if output_grad is not None
+        ]
         direct = found[len(marked) :]
-        self.slopes = [slope for _, slope in reached]
+        self.output_grads = [output_grad for _, output_grad in reached]
         self.direct = self._objective.layout.join(direct)
-        self.seeds = [torch.clone(slope).requires_grad_() for slope in self.slopes]
+        self.seeds = [
+            torch.clone(output_grad).requires_grad_() for output_grad in self.output_grads
+        ]
         return add(direct, vjp([f for f, _ in reached], pieces, self.seeds, create_graph=True))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.compiling.tracing.recorder import Later
 from solvers.derivatives.autodiff import backward, vjp
 from solvers.derivatives.objective import Gradient, Objective
+from solvers.traceable import Later
 from solvers.vectors import Gradients, Tensors
 
 
-class Move(NamedTuple):
+class LoopBody(NamedTuple):
     """A part of a solver's loop that has no branch, and so can be compiled as one call."""
 
     function: Callable[..., Sequence[Any]]
@@ -39,7 +39,7 @@ class Linearization:
     both: Callable[[Tensor], tuple[Tensor, Gradients]] | None = None
     """Computes `product` and `mixed` together, where that is cheaper than one after the other."""
     warning: str = ""
-    moves: Mapping[Move, Callable[..., Sequence[Any]]] = field(default_factory=dict)
+    loop_bodies: Mapping[LoopBody, Callable[..., Sequence[Any]]] = field(default_factory=dict)
     """The compiled loop bodies. Each takes the damping in place of the curvature."""
 
 
@@ -47,10 +47,10 @@ Linearize = Callable[[Objective, Tensor, Tensors], Linearization]
 
 
 def hessian(
-    objective: Objective, params: Tensor, hyper: Tensors, moves: tuple[Move, ...] = ()
+    objective: Objective, params: Tensor, hyper: Tensors, loop_bodies: tuple[LoopBody, ...] = ()
 ) -> Linearization:
     """Linearise the gradient. Its graph is built once, and serves every product."""
-    if objective.compiler and (compiled := _compiled(objective, params, hyper, moves)):
+    if objective.compiler and (compiled := _compiled(objective, params, hyper, loop_bodies)):
         return compiled
     params = params.detach().requires_grad_()
     gradient, used, loss = objective.differentiable_gradient(params, hyper)
@@ -73,9 +73,11 @@ def hessian(
 
 
 def _compiled(
-    objective: Objective, params: Tensor, hyper: Tensors, moves: tuple[Move, ...]
+    objective: Objective, params: Tensor, hyper: Tensors, loop_bodies: tuple[LoopBody, ...]
 ) -> Linearization | None:
-    found = objective.compiled(("hessian", moves), partial(_stages, moves), params, hyper)
+    found = objective.compiled(
+        ("hessian", loop_bodies), partial(_stages, loop_bodies), params, hyper
+    )
     if found is None or not math.isfinite(found[2]):
         return None
     gradient, used, loss, product, both, mixed, *later = found
@@ -84,7 +86,7 @@ def _compiled(
         lambda vector: product(vector)[0],
         mixed,
         lambda vector: ((parts := both(vector))[0], parts[1:]),
-        moves=dict(zip(moves, later, strict=True)),
+        loop_bodies=dict(zip(loop_bodies, later, strict=True)),
     )
 
 
@@ -99,7 +101,9 @@ class _Recorded:
         return self._product(vector).add(vector, alpha=self._damping)
 
 
-def _stages(moves: tuple[Move, ...], objective: Objective, params: Tensor, hyper: Tensors) -> Any:
+def _stages(
+    loop_bodies: tuple[LoopBody, ...], objective: Objective, params: Tensor, hyper: Tensors
+) -> Any:
     linear = hessian(objective, params, hyper)
 
     def both(vector: Tensor) -> Gradients:
@@ -107,15 +111,15 @@ def _stages(moves: tuple[Move, ...], objective: Objective, params: Tensor, hyper
         image, mixed = linear.both(vector)
         return [image, *mixed]
 
-    def later(move: Move) -> Later:
-        tensors = [*[params] * move.vectors, *(hyper if move.with_hyper else ())]
+    def later(body: LoopBody) -> Later:
+        tensors = [*[params] * body.vectors, *(hyper if body.with_hyper else ())]
         return Later(
-            lambda damping, *given: move.function(_Recorded(linear, damping), *given),
-            [0.5, *tensors, *[0.5] * move.numbers],
+            lambda damping, *given: body.function(_Recorded(linear, damping), *given),
+            [0.5, *tensors, *[0.5] * body.numbers],
         )
 
     functions = (lambda vector: [linear.product(vector)], both, linear.mixed)
-    return [*linear.first, *(Later(each, [params]) for each in functions), *map(later, moves)]
+    return [*linear.first, *(Later(each, [params]) for each in functions), *map(later, loop_bodies)]
 
 
 def plus_decay(image: Tensor | None, vector: Tensor, decay: float, used: Tensor | None) -> Tensor:

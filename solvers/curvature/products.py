@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from solvers.curvature.hessian import Linearization, Linearize, Move, hessian, plus_decay
+from solvers.curvature.hessian import Linearization, Linearize, LoopBody, hessian, plus_decay
 from solvers.derivatives.objective import Objective
 from solvers.derivatives.streamed import Streamed
+from solvers.torch_private import may_be_view
 from solvers.vectors import Gradients, Tensors, norm
 
 
@@ -44,7 +45,7 @@ class Curvature:
         else:
             product = self._linearized(objective.curved, hyper, linearize).product
             own = self._linearized(objective, hyper, hessian)
-            self._linear = replace(own, product=product, both=None, moves={})
+            self._linear = replace(own, product=product, both=None, loop_bodies={})
         self.first_derivative = self._linear.first
         self.gradient = self.first_derivative.vector
 
@@ -53,7 +54,7 @@ class Curvature:
         if not self.damping:
             return product
         # Allocation is the main cost for a large vector, so write in place unless it is shared.
-        own = product._base is None and product is not vector
+        own = product is not vector and not may_be_view(product)
         return torch.add(product, vector, alpha=self.damping, out=product if own else None)
 
     def undamped(self, vector: Tensor) -> Tensor:
@@ -64,13 +65,13 @@ class Curvature:
         self.products += 1
         return image
 
-    def advance(self, move: Move, *given: Tensor | float) -> Sequence[Any]:
+    def advance(self, body: LoopBody, *given: Tensor | float) -> Sequence[Any]:
         """Run a loop body on this curvature, as one compiled call if it has been compiled."""
-        compiled = self._linear.moves.get(move)
-        measures_gain = not (self.products or move.with_hyper)
+        compiled = self._linear.loop_bodies.get(body)
+        measures_gain = not (self.products or body.with_hyper)
         if compiled is None or measures_gain:
-            return move.function(self, *given)
-        self.products += move.products
+            return body.function(self, *given)
+        self.products += body.products
         return compiled(self.damping, *given)
 
     def restrict(self, vector: Tensor) -> Tensor:

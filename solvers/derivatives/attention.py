@@ -1,7 +1,7 @@
 """A second derivative for the CPU's fused attention, which torch lacks.
 
 Plain formulas keep several matrices of length × length for each head, and autograd makes a dozen
-more. Here the fused kernel does the first two passes, and the third makes its own a few at a time.
+more. Here the fused kernel does the first two passes, and the third builds a few at a time.
 """
 
 import functools
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
+from solvers.torch_private import saved_attention
 from solvers.vectors import Gradients
 
 _KERNEL = "ScaledDotProductFlashAttentionForCpuBackward0"
@@ -28,11 +29,13 @@ def completable(nodes: Sequence[Node]) -> list[Node]:
     return [] if found and any("NotImplemented" in node.name() for node in nodes) else found
 
 
-def complete(node: Any) -> None:
+def complete(node: Node) -> None:
     """Make the gradients that a fused attention node returns differentiable."""
-    inputs = node._saved_query, node._saved_key, node._saved_value
-    scale = inputs[0].shape[-1] ** -0.5 if node._saved_scale is None else node._saved_scale
-    options = node._saved_attn_mask, node._saved_is_causal, scale
+    saved = saved_attention(node)
+    assert saved is not None
+    inputs = saved.query, saved.key, saved.value
+    scale = saved.query.shape[-1] ** -0.5 if saved.scale is None else saved.scale
+    options = saved.attn_mask, saved.is_causal, scale
 
     def attach(gradients: Gradients, seeds: Gradients) -> tuple[Tensor | None, ...] | None:
         if not torch.is_grad_enabled() or seeds[0] is None:
@@ -45,14 +48,11 @@ def complete(node: Any) -> None:
     node.register_hook(attach)
 
 
-def _is_ordinary(node: Any) -> bool:
-    """Not under a checkpoint, in half precision, with shared heads, or from a torch unlike ours."""
-    try:
-        if node._raw_saved_query.unpack_hook is not None or node._saved_dropout_p:
-            return False
-        query, key, value = node._saved_query, node._saved_key, node._saved_value
-    except AttributeError:
+def _is_ordinary(node: Node) -> bool:
+    """Whether attention has no checkpoint, dropout, half precision or shared heads."""
+    if (saved := saved_attention(node)) is None or saved.dropout_p:
         return False
+    query, key, value = saved[:3]
     return query.element_size() >= 4 and query.shape[:2] == key.shape[:2] == value.shape[:2]
 
 

@@ -1,25 +1,21 @@
-"""Vector-Jacobian products, and walks over autograd's graph."""
+"""Vector-Jacobian products, searches of autograd's graph, and checks of custom functions."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import Node
 
 from solvers.errors import ProblemError, SecondDerivativeError
+from solvers.torch_private import TorchError, run_backward
 from solvers.vectors import Gradients, Tensors
 
 REENTRANT = "torch.utils.checkpoint hides params. Call it with use_reentrant=False."
 FLAGS = (
     "A loss sets requires_grad on its arguments, whose gradients the solver needs. Freeze a layer "
     "before you make the problem. To hold it fixed in some steps, use its weights detached."
-)
-
-_ENGINE: Any = getattr(torch.autograd.Variable, "_execution_engine", None)
-_NO_DERIVATIVE = re.compile(
-    r"derivative for .* is not implemented|differentiate twice|double backward", re.IGNORECASE
 )
 
 
@@ -48,20 +44,13 @@ def backward(
 ) -> Gradients:
     """Run a backward pass, and explain the errors of torch's that have a known remedy."""
     try:
-        try:
-            return _ENGINE.run_backward(
-                outputs, cotangents, True, create_graph, inputs, True, False
-            )
-        except (AttributeError, TypeError):  # it is private, and another torch may have changed it
-            return torch.autograd.grad(
-                outputs, inputs, cotangents, True, create_graph, allow_unused=True
-            )
+        return run_backward(outputs, cotangents, inputs, create_graph)
     except RuntimeError as error:
-        if "use_reentrant" in str(error):
+        if TorchError.REENTRANT_CHECKPOINT.matches(error):
             raise ProblemError(REENTRANT) from error
         if not all(tensor.requires_grad for tensor in inputs):
             raise ProblemError(FLAGS) from error
-        if not _NO_DERIVATIVE.search(str(error)):
+        if not TorchError.NO_SECOND_DERIVATIVE.matches(error):
             raise
         cause = str(error).splitlines()[0].rstrip(".")
         raise SecondDerivativeError(f"An operation has no second derivative: {cause}.") from error
@@ -99,3 +88,49 @@ def graph_leaves(outputs: Tensors) -> list[Tensor]:
     """Return the leaves that a gradient of `outputs` would reach."""
     reached = [node.variable for node in graph_nodes(outputs) if hasattr(node, "variable")]
     return reached + [output for output in outputs if output.is_leaf and output.requires_grad]
+
+
+def watch_custom_functions(nodes: Iterable[Node]) -> list[str] | None:
+    """Check users' own `autograd.Function`s in the next backward pass. `None` means none is used.
+
+    A backward that leaves autograd raises an error, since torch would treat it as a constant. The
+    returned list fills with the names of functions whose backward used detached values, which only
+    finite differences can judge.
+    """
+    suspects: list[str] = []
+    custom: list[Any] = [node for node in nodes if isinstance(node, BackwardCFunction)]
+    for node in custom:
+        if "bilevel" not in node.metadata:  # a second look would run a checkpoint again
+            node.metadata["bilevel"] = True
+            _watch(node, suspects)
+    return suspects if custom else None
+
+
+def _watch(node: Any, suspects: list[str]) -> None:
+    name = node.name().removesuffix("Backward")
+    if name == "CheckpointFunction":
+        raise ProblemError(REENTRANT)
+    needed = [parent is not None for parent, _ in node.next_functions]
+    holds_detached = any(map(_is_detached_value, (*node.saved_tensors, *vars(node).values())))
+
+    def inspect(results: Gradients, cotangents: Gradients) -> None:
+        if not any(cotangent is not None and cotangent.requires_grad for cotangent in cotangents):
+            return
+        for result, is_needed in zip(results, needed, strict=False):
+            if result is None or not is_needed:
+                continue
+            marked_once = result.grad_fn is not None and result.grad_fn.name().endswith("Error")
+            if marked_once or (not result.requires_grad and result.any()):
+                raise SecondDerivativeError(
+                    f"{name} has no second derivative: its backward is not itself differentiable."
+                )
+        if holds_detached:
+            suspects.append(name)
+
+    node.register_hook(inspect)
+
+
+def _is_detached_value(value: object) -> bool:
+    if isinstance(value, Tensor):
+        return value.is_floating_point() and not value.requires_grad
+    return hasattr(value, "__array__")

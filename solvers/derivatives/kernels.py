@@ -14,6 +14,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from solvers.derivatives.autodiff import graph_nodes
+from solvers.torch_private import FUSED_WEIGHT_NORM, saved_sparse
 
 Formulas = Mapping[Callable[..., Any], Callable[..., Any]]
 
@@ -28,7 +29,7 @@ def are_plain(nodes: Iterable[Node]) -> bool:
 @functools.lru_cache(maxsize=1024)
 def _is_plain(kind: type) -> bool:
     is_fused = kind.__name__.startswith(_FUSED) or "NormBackwardBackward" in kind.__name__
-    return not (is_fused or hasattr(kind, "_saved_sparse") or issubclass(kind, BackwardCFunction))
+    return not (is_fused or saved_sparse(kind) or issubclass(kind, BackwardCFunction))
 
 
 def formulas_for(nodes: Iterable[Node]) -> Formulas | None:
@@ -38,7 +39,7 @@ def formulas_for(nodes: Iterable[Node]) -> Formulas | None:
         name = type(node).__name__
         if "NormBackwardBackward" in name:  # the loss holds a derivative of a normalisation
             return FOR_THIRD_DERIVATIVES
-        if name.startswith(_FUSED) or getattr(node, "_saved_sparse", False):
+        if name.startswith(_FUSED) or saved_sparse(node):
             found = FOR_SECOND_DERIVATIVES
     return found
 
@@ -156,7 +157,7 @@ _WITH_BACKENDS: tuple[Callable[..., Any], ...] = (
     torch.rnn_relu,
 )
 FOR_SECOND_DERIVATIVES: Formulas = {
-    torch._weight_norm: _weight_norm,
+    FUSED_WEIGHT_NORM: _weight_norm,
     F.embedding: _embedding,
     **{function: _unfused()(function) for function in _WITH_BACKENDS},
 }

@@ -4,17 +4,19 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from solvers.compiling.compiler import Compiler, Traced
-from solvers.derivatives import attention, kernels, second_order
-from solvers.derivatives.autodiff import grad, graph_nodes, vjp
+from solvers.derivatives import attention, kernels
+from solvers.derivatives.autodiff import grad, graph_nodes, vjp, watch_custom_functions
 from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.traceable import Traceable
 from solvers.vectors import Gradients, Layout, Tensors, dot, norm, random_like, scaled
+
+if TYPE_CHECKING:
+    from solvers.compiling.compiler import Compiler, Traced
 
 InnerKind = Literal["loss", "update", "fixed_point"]
 Backward = Callable[[Tensor, Tensors, Tensor], Gradients]
@@ -56,8 +58,8 @@ class Objective:
     """Applies the user's gradient hooks, as happens before their optimiser steps."""
     is_hooked: bool = False
     """Whether `hook` applies. It does in the optimiser's steps, and never in a curvature."""
-    compiler: Compiler | None = None
-    _trusted: bool = field(default=False, init=False)
+    compiler: "Compiler | None" = None
+    _is_known_plain: bool = field(default=False, init=False)
     """Whether the graph has been searched, and had no operation with a doubtful second
     derivative."""
 
@@ -107,7 +109,7 @@ class Objective:
         gradient = self._assemble(params, pieces, loss, gradients)
         if suspects:
             self._compare_with_differences(gradient.vector, params, hyper, suspects[0])
-        self._trusted = not is_fused and gradient.used is None
+        self._is_known_plain = not is_fused and gradient.used is None
         return gradient
 
     def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
@@ -146,7 +148,7 @@ class Objective:
             return False
         return sum(shape.numel() for shape, _, _ in own.traced.script.inputs) < 10**5
 
-    def traced(self, params: Tensor, hyper: Tensors) -> Traced | None:
+    def traced(self, params: Tensor, hyper: Tensors) -> "Traced | None":
         """Trace the loss for the compiler, or return `None` if it must run eagerly."""
         if self.compiler is None:
             return None
@@ -157,7 +159,7 @@ class Objective:
 
     def run(
         self,
-        traced: Traced,
+        traced: "Traced",
         key: Hashable,
         routine: Callable[..., Sequence[Any]],
         params: Tensor,
@@ -165,6 +167,7 @@ class Objective:
         *arguments: Tensor | float,
     ) -> list[Any] | None:
         """Run a routine on the traced loss as machine code. `None` means it must run eagerly."""
+
         def on_tape(replay: Any, params: Tensor, hyper: Tensors, decay: float, *given: Any) -> Any:
             function = replay if self.kind != "loss" else lambda *both: replay(*both)[0]
             return routine(
@@ -183,19 +186,19 @@ class Objective:
         Also return the result of `watch_custom_functions`, and whether kernels were replaced.
         """
         formulas = kernels.FOR_SECOND_DERIVATIVES if self.known.get("fused") else None
-        if self._trusted and not formulas:
+        if self._is_known_plain and not formulas:
             return self.function(pieces, hyper), None, False
         while True:
             with kernels.plain_kernels(formulas) if formulas else nullcontext() as plain:
                 loss = self.function(pieces, hyper)
-                nodes = [] if self._trusted else graph_nodes([loss], stop=pieces)
+                nodes = [] if self._is_known_plain else graph_nodes([loss], stop=pieces)
                 if not formulas and kernels.are_plain(nodes):
                     return loss, None, False
                 kept = attention.completable(nodes)
                 needed = kernels.formulas_for(node for node in nodes if node not in kept)
                 if needed is None or len(needed) <= len(formulas or ()):
                     # Stay inside the mode: reading a node's saved tensors may rerun a checkpoint.
-                    suspects = second_order.watch_custom_functions(nodes)
+                    suspects = watch_custom_functions(nodes)
                     break
             self.known["fused"], formulas = True, needed
         if plain:
@@ -234,9 +237,8 @@ class Objective:
             ahead = self.gradient(params + step * direction, hyper).vector
             behind = self.gradient(params - step * direction, hyper).vector
             difference = (ahead - behind) / (2 * step)
-            if norm(difference if product is None else difference - product) <= 0.05 * norm(
-                difference
-            ):
+            error = difference if product is None else difference - product
+            if norm(error) <= 0.05 * norm(difference):
                 return
         raise SecondDerivativeError(
             f"The second derivative disagrees with finite differences. The likely cause is "

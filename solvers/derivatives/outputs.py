@@ -13,7 +13,7 @@ from solvers.errors import ProblemError
 
 
 @dataclass
-class _Valve:
+class _Switch:
     closed: bool = False
 
 
@@ -22,19 +22,21 @@ class Marks:
     """Tensors of one graph at which backpropagation can be stopped."""
 
     tensors: list[Tensor] = field(default_factory=list)
-    valve: _Valve = field(default_factory=_Valve)
+    switch: _Switch = field(default_factory=_Switch)
 
     def add(self, tensor: Tensor) -> Tensor:
         # The copy may be changed in place without moving the mark.
-        return _Gate.apply(tensor, self).clone() if tensor.is_floating_point() else tensor
+        return (
+            _StoppableIdentity.apply(tensor, self).clone() if tensor.is_floating_point() else tensor
+        )
 
     @contextlib.contextmanager
     def closed(self) -> Iterator[None]:
-        self.valve.closed = True
+        self.switch.closed = True
         try:
             yield
         finally:
-            self.valve.closed = False
+            self.switch.closed = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def mark_outputs(outputs: Tensor) -> Tensor:
     return outputs if recording is None else recording.by_user.add(outputs)
 
 
-class _Gate(torch.autograd.Function):
+class _StoppableIdentity(torch.autograd.Function):
     """An identity whose backward pass stops while its marks are closed."""
 
     @staticmethod
@@ -73,13 +75,13 @@ class _Gate(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Marks], output: Tensor) -> None:
         ctx.set_materialize_grads(False)
-        ctx.valve = inputs[1].valve  # keeping the marks would make a reference cycle
+        ctx.switch = inputs[1].switch  # keeping the marks would make a reference cycle
         inputs[1].tensors.append(output)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, None]:
-        return None if ctx.valve.closed else cotangent, None
+        return None if ctx.switch.closed else cotangent, None
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int, None], tensor: Tensor, marks: Marks) -> tuple[Tensor, int]:
-        return _Gate.apply(tensor, marks), dims[0]
+        return _StoppableIdentity.apply(tensor, marks), dims[0]

@@ -1,14 +1,14 @@
 """Objectives that average several batches, at the memory of one batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from solvers.derivatives.objective import Backward, Gradient, Objective, plain_backward
-from solvers.vectors import Gradients, Tensors
+from solvers.vectors import Gradients, Tensors, add, scaled
 
 
 class Mean(Protocol):
@@ -51,3 +51,47 @@ class Streamed(Objective):
         assert loss is not None
         used = None if usage.all() else usage > 0
         return self.with_decay(Gradient(vector, used, loss.item()), params)
+
+
+def accumulated(draw: Callable[[], Objective], count: int) -> Objective:
+    """Return the mean of `count` batches as one objective, for gradient accumulation.
+
+    Each batch is drawn only after the previous one has run, so buffers and random generators
+    advance as in a training loop.
+    """
+    drawn = [draw()]
+
+    def batches() -> Iterator[Objective]:
+        for index in range(count):
+            if index == len(drawn):
+                drawn.append(draw())
+            yield drawn[index]
+
+    objective = _mean_of(batches, drawn[0], count)
+    if drawn[0].stand_in is not None:
+        objective.stand_in = _mean_of(lambda: (b.curved for b in batches()), drawn[0].curved, count)
+    return objective
+
+
+def _mean_of(batches: Callable[[], Iterator[Objective]], first: Objective, count: int) -> Streamed:
+    def mean(term: Callable[[Objective], Gradients], task: str = "") -> Gradients:
+        total: Gradients = []
+        for batch in batches():
+            part = scaled(term(batch), 1 / count)
+            total = add(total, part) if total else part
+        return total
+
+    def function(params: Tensors, hyper: Tensors) -> Any:
+        if first.kind == "loss":
+            return mean(lambda batch: [batch.function(params, hyper)])[0]
+        return mean(lambda batch: batch.function(params, hyper))
+
+    return Streamed(
+        function,
+        first.layout,
+        first.kind,
+        name=first.name,
+        known=first.known,
+        is_hooked=first.is_hooked,
+        mean=mean,
+    )

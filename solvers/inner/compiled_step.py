@@ -6,18 +6,19 @@ The backward pass computes the step again, so an unrolled run holds its states a
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from solvers.compiling.compiler import Compiler, Traced
-from solvers.compiling.tracing.tape import version
 from solvers.derivatives.autodiff import vjp
 from solvers.derivatives.objective import Objective
 from solvers.inner.plan import ByGroup, Plan, clock
 from solvers.inner.rules import Moments, Rule, Update, carries_gradient, update
 from solvers.vectors import Tensors
+
+if TYPE_CHECKING:
+    from solvers.compiling.compiler import Compiler, Traced
 
 _FLAGS = {"maximize", "nesterov", "amsgrad", "centered", "decoupled_weight_decay"}
 _TORCHOPT = "the steps of a torchopt optimiser are not compiled"
@@ -68,9 +69,9 @@ class Step:
         settings."""
         self._rule, self._plan, self._settings, self._count = rule, plan, settings, count
         self.uses_torchopt = bool(plan and plan.torchopt)
-        self._ticked = {}
+        self._next_clock = {}
         if plan and plan.varies:
-            self._ticked = {"clock": torch.tensor(clock(moments) + 1)}
+            self._next_clock = {"clock": torch.tensor(clock(moments) + 1)}
             moments = {name: moment for name, moment in moments.items() if name != "clock"}
         self._names = tuple(moments)
         self.arguments = *moments.values(), *settings.given
@@ -99,7 +100,7 @@ class Step:
         return tuple(moved.moments), moved.params, *moved.moments.values()
 
     def moments(self, names: Sequence[str], tensors: Tensors) -> Moments:
-        return dict(zip(names, tensors, strict=True)) | self._ticked
+        return dict(zip(names, tensors, strict=True)) | self._next_clock
 
     def varying(self) -> tuple[bool, ...]:
         """Return whether each argument requires grad."""
@@ -141,21 +142,21 @@ def compiled_step(
     if order:
         carried = [at for at, tensor in enumerate(state) if carries_gradient(tensor)]
         leaves = [a for a in step.arguments if isinstance(a, Tensor) and a.requires_grad]
-        call = _Call(step, objective, traced, hyper, order, [state[at] for at in carried])
+        call = _FinishedStep(step, objective, traced, hyper, order, [state[at] for at in carried])
         for at, tensor in zip(carried, _Attach.apply(call, params, *hyper, *leaves), strict=True):
             state[at] = tensor
     return Update(state[0], step.moments(names, state[1:]), gradient)
 
 
 def compiled_update(
-    step: Step, compiler: Compiler, params: Tensor, gradient: Tensor, used: Tensor | None
+    step: Step, compiler: "Compiler", params: Tensor, gradient: Tensor, used: Tensor | None
 ) -> tuple[Tensor, Moments]:
     """Take a compiled step along a known gradient, and keep no graph."""
 
     def routine(params: Tensor, gradient: Tensor, *given: Any) -> Any:
         return step.follow(params, gradient, *([None] if used is None else []), *given)
 
-    given = params, gradient, *([] if used is None else [used]), *step.arguments
+    given: list[Any] = [params, gradient, *([] if used is None else [used]), *step.arguments]
     if step.uses_torchopt:
         compiler.fall_back(_TORCHOPT)
         names, params, *moments = routine(*given)
@@ -164,10 +165,10 @@ def compiled_update(
     return params, step.moments(names, moments)
 
 
-class _Call(NamedTuple):
+class _FinishedStep(NamedTuple):
     step: Step
     objective: Objective
-    traced: Traced
+    traced: "Traced"
     hyper: Tensors
     order: int
     outputs: list[Tensor]
@@ -177,15 +178,17 @@ class _Attach(torch.autograd.Function):
     """Adds a finished compiled step to autograd's graph."""
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, params: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, call: _FinishedStep, params: Tensor, *others: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.call, ctx.params = call[:-1], params  # keeping the outputs would make a cycle
-        ctx.versions = list(map(version, call.traced.captured))
+        ctx.versions = call.traced.versions()
         return tuple(call.outputs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         step, objective, traced, hyper, order = ctx.call
-        if ctx.versions != list(map(version, traced.captured)):
+        if ctx.versions != traced.versions():
             raise RuntimeError(
                 "A tensor that the inner loss used has been modified by an inplace operation, and "
                 "the backward pass needs it as it was. Give each batch tensors of its own."

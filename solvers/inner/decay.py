@@ -39,9 +39,7 @@ def unseen_settings(problem: InnerProblem, steps: int) -> list[str]:
         return []
     unseen = set()
     for step in {clock(problem.moments), _last_step(problem, steps)}:
-        settings = plan.settings(problem.hyper, step).items()
-        for group in set(plan.groups) - {None}:
-            values = {k: v[group or 0] if isinstance(v, list) else v for k, v in settings}
+        for values in _by_group(plan, problem.hyper, step).values():
             values["weight_decay"] = split_decay(values)[1]
             unseen |= {k for k, v in values.items() if isinstance(v, Tensor) and v.requires_grad}
             unseen |= {"maximize"} if values.get("maximize") else set()
@@ -54,14 +52,20 @@ def _last_step(problem: InnerProblem, steps: int | None) -> int:
     return clock(problem.moments) + max((steps or 0) - 1, 0)
 
 
-def _decays(plan: Plan, hyper: Tensors, step: int) -> list[Value | None]:
+def _by_group(plan: Plan, hyper: Tensors, step: int) -> dict[int, dict[str, Value]]:
     settings = plan.settings(hyper, step).items()
-    by_group = {
-        group: split_decay({k: v[group] if isinstance(v, list) else v for k, v in settings})[0]
+    return {
+        group: {
+            name: value[group] if isinstance(value, list) else value for name, value in settings
+        }
         for group in set(plan.groups)
         if group is not None
     }
-    return [None if group is None else by_group[group] for group in plan.groups]
+
+
+def _decays(plan: Plan, hyper: Tensors, step: int) -> list[Value | None]:
+    l2 = {group: split_decay(values)[0] for group, values in _by_group(plan, hyper, step).items()}
+    return [None if group is None else l2[group] for group in plan.groups]
 
 
 def _penalised(objective: Objective, decays: _Decays) -> Objective:

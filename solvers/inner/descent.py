@@ -12,9 +12,9 @@ from torch import Tensor
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import spectral_radius
 from solvers.derivatives.objective import Gradient, Objective
+from solvers.derivatives.streamed import accumulated
 from solvers.errors import ProblemError
 from solvers.inner import lbfgs
-from solvers.inner.accumulation import accumulated
 from solvers.inner.compiled_step import Settings, Step, compiled_step
 from solvers.inner.decay import with_decay
 from solvers.inner.optimizers import Adam, FirstOrder, Lbfgs, Moments, Sgd
@@ -104,14 +104,14 @@ class Descent:
         last, objective = self._drawn, self.draw(at.params)
         if objective.compiler is None:
             return self.step(at, objective, order)
-        self._drawn, room = objective, min(until, self._steady_steps) - at.steps
+        self._drawn, room = objective, min(until, self._uniform_steps) - at.steps
         is_alike = objective is last and room >= _STRIDE and objective.is_settled_and_small()
         if is_alike and (moved := self._compiled(at, objective, order, _STRIDE)):
             return moved
         return self.step(at, objective, order)
 
     @functools.cached_property
-    def _steady_steps(self) -> int:
+    def _uniform_steps(self) -> int:
         """The number of steps, or 0 unless there are many and all have the same settings."""
         problem, steps = self.problem, self.problem.steps or 0
         varies = problem.learning_rate or (problem.plan and problem.plan.varies)
@@ -167,10 +167,10 @@ class Descent:
         """Whether the steps are spent or, if their number is open, the gradient has vanished."""
         if self.problem.steps is not None or self.problem.stochastic or at.gradient is None:
             return at.steps >= self.budget
-        slope = require_finite(norm(at.gradient.detach()), "The inner gradient", _REMEDY)
+        grad_norm = require_finite(norm(at.gradient.detach()), "The inner gradient", _REMEDY)
         if self._goal is None:
-            self._goal = slope * default_tolerance(self.problem.layout.precision)
-        return slope < self._goal or at.steps >= self.budget
+            self._goal = grad_norm * default_tolerance(self.problem.layout.precision)
+        return grad_norm < self._goal or at.steps >= self.budget
 
     def solution(self, at: Iterate) -> InnerSolution:
         moments = {name: moment.detach() for name, moment in at.moments.items()}

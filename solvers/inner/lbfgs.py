@@ -54,9 +54,9 @@ def minimize(
             return point, iteration
 
         step, change = found[0] - point, found[2] - gradient
-        if (bend := dot(step, change)) > 0:
-            history.append((step, change, bend))
-            inverse_scale = bend / norm(change) ** 2
+        if (curvature := dot(step, change)) > 0:
+            history.append((step, change, curvature))
+            inverse_scale = curvature / norm(change) ** 2
         point, loss, gradient = found
         slope = norm(gradient)
         stalled = 0 if loss < best_loss or slope < best_slope else stalled + 1
@@ -69,12 +69,12 @@ def _descent_direction(
 ) -> Tensor:
     """Apply the inverse Hessian estimate by the two-loop recursion (Nocedal, 1980)."""
     direction, weights = -gradient, []
-    for step, change, bend in reversed(history):
-        weights.append(dot(step, direction) / bend)
+    for step, change, curvature in reversed(history):
+        weights.append(dot(step, direction) / curvature)
         direction.add_(change, alpha=-weights[-1])
     direction *= inverse_scale
-    for (step, change, bend), weight in zip(history, reversed(weights), strict=True):
-        direction.add_(step, alpha=weight - dot(change, direction) / bend)
+    for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
+        direction.add_(step, alpha=weight - dot(change, direction) / curvature)
     return direction
 
 

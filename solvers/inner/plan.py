@@ -97,14 +97,14 @@ class Plan:
 
     def _clip(self, gradient: Tensor, limit: Value | list[Value]) -> Tensor:
         if self.tasks == 1 and not isinstance(limit, list):
-            return gradient * _shrinkage(gradient, limit)
+            return gradient * _clip_factor(gradient, limit)
         limits = limit if isinstance(limit, list) else [limit]
         sets = [(group or 0) if isinstance(limit, list) else 0 for group in self.groups]
         sizes = self.layout.sizes
         rows = [piece.view(self.tasks, -1) for piece in gradient.split_with_sizes(sizes)]
         pairs = list(zip(sets, rows, strict=True))
         factors = {
-            key: _shrinkage(torch.cat([row for own, row in pairs if own == key], 1), limits[key])
+            key: _clip_factor(torch.cat([row for own, row in pairs if own == key], 1), limits[key])
             for key in set(sets)
         }
         return torch.cat([(row * factors[key]).flatten() for key, row in pairs])
@@ -115,7 +115,7 @@ def clock(moments: Moments) -> int:
     return int(moments["clock"]) if "clock" in moments else 0
 
 
-def _shrinkage(rows: Tensor, limit: Value) -> Tensor:
+def _clip_factor(rows: Tensor, limit: Value) -> Tensor:
     """Return the factor by which `clip_grad_norm_` would scale each row."""
     length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
     if not isinstance(limit, Tensor) and limit == torch.inf:  # its derivative would be 0·∞

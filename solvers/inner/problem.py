@@ -94,8 +94,8 @@ class InnerProblem:
     @property
     def path_depends_on_hyper(self) -> bool:
         """Whether hyper may set the start or the optimiser's settings, as only unrolling sees."""
-        steered = self.plan is not None and self.plan.is_steered
-        return self.start.requires_grad or self.learning_rate is not None or steered
+        learned = self.plan is not None and self.plan.is_steered
+        return self.start.requires_grad or self.learning_rate is not None or learned
 
     @property
     def optimizer_changes_the_minimum(self) -> bool:

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from types import CellType, FunctionType
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torchopt
@@ -62,7 +62,7 @@ class TorchoptAdapter:
                 )
         leaves, self._tree = pytree.tree_flatten(tree)
         if sorted(map(id, leaves)) != sorted(map(id, tensors)):
-            leaves, self._tree = pytree.tree_flatten(tuple(tensors))
+            leaves, self._tree = pytree.tree_flatten(cast(Any, tuple(tensors)))
         position = {id(tensor): index for index, tensor in enumerate(tensors)}
         self._order = [position[id(leaf)] for leaf in leaves]
         """The position in the vector of each leaf of the tree. torchopt sorts a dict's keys."""
@@ -74,7 +74,8 @@ class TorchoptAdapter:
         """Return the direction to subtract from params, and the new state."""
         steps = int(moments.get(_STEPS, 0))
         changed = {_STEPS: torch.tensor(steps + 1, device="cpu")}
-        all_params, all_gradients, updates = *map(self._layout.split, (params, gradient)), []
+        all_params, all_gradients = self._layout.split(params), self._layout.split(gradient)
+        updates: list[list[Any]] = []
         for task in range(self._tasks or 1):
             tree, prefix = self._as_tree(all_params, task), f"torchopt.{task}."
             if steps:

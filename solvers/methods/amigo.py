@@ -4,7 +4,7 @@ from typing import Literal
 
 from solvers.inner.problem import InnerProblem
 from solvers.registry import register_solver
-from solvers.stochastic.solver import StochasticSolver
+from solvers.stochastic import StochasticSolver
 
 
 @register_solver

@@ -24,9 +24,9 @@ from solvers.methods.unrolled import Unrolled
 from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
 from solvers.report import Status
-from solvers.stochastic.solver import StochasticSolver
-from solvers.unrolling.path import has_own_steps
+from solvers.stochastic import StochasticSolver
 from solvers.unrolling.schedule import default_slots
+from solvers.unrolling.steps import has_own_steps
 from solvers.unrolling.tangents import NoForwardModeError
 
 FEW_STEPS = 20
@@ -38,7 +38,7 @@ SMALL_MODEL, LARGE_MODEL = 10**4, 10**7
 PASSES = 100
 """The most iterations of a solve on the whole data, when the inner steps were on batches."""
 
-_SAFER = {1: {"curvature": "gauss_newton", "damping": "auto"}, 2: {"damping": "auto"}}
+_SAFER_SETTINGS = {1: {"curvature": "gauss_newton", "damping": "auto"}, 2: {"damping": "auto"}}
 """The settings to switch to after negative curvature. Level 2 is for a loss without marked
 outputs."""
 _AFRESH = "each inner solve starts afresh, and may not converge"
@@ -46,7 +46,7 @@ _WHY_SAFER = ", and the Hessian was indefinite"
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Delegated(InnerSolution):
+class _AutoSolution(InnerSolution):
     solver: Solver
     reason: str
     solution: InnerSolution
@@ -65,7 +65,7 @@ class Auto(Solver):
             problem = problem if problem.optimizer else with_first_order(problem)
             problem = replace(problem, steps=problem.steps or SAMPLED_STEPS)
         if level := int((problem.carried or {}).get("caution", 0)):
-            solver, reason = solver.model_copy(update=_SAFER[level]), reason + _WHY_SAFER
+            solver, reason = solver.model_copy(update=_SAFER_SETTINGS[level]), reason + _WHY_SAFER
         try:
             found = solver.solve_inner(problem)
         except NoForwardModeError:
@@ -78,18 +78,18 @@ class Auto(Solver):
         # In meta-learning, an outer batch belongs to the same task as the inner batches.
         may_be_a_task = problem.start.requires_grad or problem.learning_rate is not None
         whole = problem.carried is None and not may_be_a_task
-        return _Delegated(*common, whole, solver=solver, reason=reason, solution=found)
+        return _AutoSolution(*common, whole, solver=solver, reason=reason, solution=found)
 
     def outer_gradient(
         self, solution: InnerSolution, outer: OuterLevel, memory: Memory
     ) -> OuterGradient:
-        assert isinstance(solution, _Delegated)
+        assert isinstance(solution, _AutoSolution)
         if solution.whole_outer:
             return outer.on_whole_data()
         return solution.solver.outer_gradient(solution.solution, outer, memory)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        assert isinstance(solution, _Delegated)
+        assert isinstance(solution, _AutoSolution)
         try:
             pullback, reason = _pull_back_safely(solution, cotangent, memory)
         except SecondDerivativeError as error:
@@ -107,7 +107,7 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
         return _through_the_steps(problem, "hyper may shape the start or the optimiser")
     if problem.optimizer_changes_the_minimum:
         return _through_the_steps(problem, "the torchopt optimiser decays params or maximises")
-    if problem.stochastic and problem.carried is not None and not _has_first_rules(problem):
+    if problem.stochastic and problem.carried is not None and not _follows_version_1(problem):
         if problem.restarts and can_unroll and steps != 0:
             return _through_the_steps(problem, _AFRESH)
         if symmetric and can_unroll and steps != 0 and problem.curvature_objective is None:
@@ -133,7 +133,7 @@ def _through_the_steps(problem: InnerProblem, reason: str) -> tuple[Solver, str]
     if steps <= (5 * FEW_STEPS if size < SMALL_MODEL else FEW_STEPS):
         return Unrolled(), reason
     few = sum(part.numel() for part in problem.hyper) <= FEW_ENTRIES
-    if few and has_own_steps(problem) and not _has_first_rules(problem):
+    if few and has_own_steps(problem) and not _follows_version_1(problem):
         is_long = (problem.steps or 0) > LONG_RUN
         if is_long and problem.record and not problem.record().can_draw_again:
             return Forward(), f"{reason}, and unrolled would have to keep every batch"
@@ -142,26 +142,28 @@ def _through_the_steps(problem: InnerProblem, reason: str) -> tuple[Solver, str]
     return Unrolled(checkpoint=True), reason
 
 
-def _has_first_rules(problem: InnerProblem) -> bool:
+def _follows_version_1(problem: InnerProblem) -> bool:
     """Whether the trainer resumed a state of version 1, and must choose as that release did."""
     return "first_rules" in (problem.carried or {})
 
 
 def _pull_back_safely(
-    solution: _Delegated, cotangent: Tensor, memory: Memory
+    solution: _AutoSolution, cotangent: Tensor, memory: Memory
 ) -> tuple[Pullback, str]:
     """Pull back. After negative curvature, use safer settings in this step and all later ones."""
     solver, reason, found = solution.solver, solution.reason, solution.solution
     pullback = solver.pull_back(found, cotangent, memory)
     if pullback.status is not Status.NEGATIVE_CURVATURE or not isinstance(solver, SecondOrder):
         return pullback, reason
-    if "caution" in memory or _has_first_rules(solution.problem):
+    if "caution" in memory or _follows_version_1(solution.problem):
         return pullback, reason
     # Damping alone biases the gradient, which pays only if v could otherwise grow without limit.
     for level in (1, 2) if isinstance(solver, StochasticSolver) else (1,):
         memory.clear()
         with contextlib.suppress(NoOutputsError):
-            safer = solver.model_copy(update=_SAFER[level]).pull_back(found, cotangent, memory)
+            safer = solver.model_copy(update=_SAFER_SETTINGS[level]).pull_back(
+                found, cotangent, memory
+            )
             memory["caution"] = torch.tensor(level)
             return replace(safer, hvps=safer.hvps + pullback.hvps), reason + _WHY_SAFER
     return pullback, reason

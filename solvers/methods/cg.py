@@ -9,10 +9,9 @@ from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor
 
 from solvers.base import Memory
-from solvers.curvature.hessian import Move
+from solvers.curvature.hessian import LoopBody
 from solvers.curvature.products import Curvature
-from solvers.curvature.sketch import Sketch
-from solvers.curvature.spectrum import checked_norm
+from solvers.curvature.spectrum import Sketch, checked_norm
 from solvers.linear import IterativeSolver, LinearSolution, negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
@@ -24,23 +23,26 @@ def _iteration(
     x: Tensor,
     residual: Tensor,
     direction: Tensor,
-    steepest: Tensor,
+    preconditioned: Tensor,
     length: float,
     previous: float,
     alignment: float,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, float, float]:
-    """Run one iteration. x takes the previous step, whose curvature has now proved positive."""
+    """Run one iteration along the direction p, and return its curvature pᵀHp with the rest.
+
+    x first takes the previous iteration's step, whose curvature has now proved positive.
+    """
     x.add_(direction, alpha=length)
-    torch.add(steepest, direction, alpha=alignment / previous, out=direction)
+    torch.add(preconditioned, direction, alpha=alignment / previous, out=direction)
     image = product(direction)
-    bend = dot(direction, image)
+    p_h_p = dot(direction, image)
     # In compiled code this is a tensor, and may overflow. The caller then discards the residual.
-    if isinstance(bend, Tensor) or bend * torch.finfo(x.dtype).max > alignment:
-        residual.sub_(image, alpha=alignment / bend)
-    return x, residual, direction, image, bend, dot(residual, residual)
+    if isinstance(p_h_p, Tensor) or p_h_p * torch.finfo(x.dtype).max > alignment:
+        residual.sub_(image, alpha=alignment / p_h_p)
+    return x, residual, direction, image, p_h_p, dot(residual, residual)
 
 
-_ITERATION = Move(_iteration, vectors=4, numbers=3)
+_ITERATION = LoopBody(_iteration, vectors=4, numbers=3)
 
 
 @register_solver
@@ -52,7 +54,7 @@ class ConjugateGradient(IterativeSolver):
     """
 
     needs_symmetry: ClassVar[bool] = True
-    moves: ClassVar[tuple[Move, ...]] = (_ITERATION,)
+    loop_bodies: ClassVar[tuple[LoopBody, ...]] = (_ITERATION,)
 
     name: Literal["cg"] = "cg"
     preconditioner_rank: NonNegativeInt = 0
@@ -75,26 +77,29 @@ class ConjugateGradient(IterativeSolver):
         eps = torch.finfo(x.dtype).eps
         goal = max(tol, eps**2) ** 2  # past eps² the residual is rounding alone, and underflows
         squared, count = dot(residual, residual), 0
-        direction, alignment, span, stiffest = torch.zeros_like(x), 1.0, 0.0, 0.0
-        last_sound, length = None, 0.0  # the last iterate whose residual was no worse than zero's
+        direction, alignment, p_squared, largest = torch.zeros_like(x), 1.0, 0.0, 0.0
+        last_good, length = None, 0.0  # the last iterate whose residual was no worse than zero's
         while count < self.max_iter and squared > goal:
-            steepest = sketch.precondition(residual, curvature.damping) if sketch else residual
-            previous, alignment = alignment, dot(residual, steepest) if sketch else squared
-            span = alignment + (alignment / previous) ** 2 * span  # the direction's squared length
-            x, residual, direction, image, bend, after = curvature.advance(
-                _ITERATION, x, residual, direction, steepest, length, previous, alignment
+            preconditioned = residual
+            if sketch:
+                preconditioned = sketch.precondition(residual, curvature.damping)
+            previous, alignment = alignment, dot(residual, preconditioned) if sketch else squared
+            p_squared = alignment + (alignment / previous) ** 2 * p_squared
+            x, residual, direction, image, p_h_p, after = curvature.advance(
+                _ITERATION, x, residual, direction, preconditioned, length, previous, alignment
             )
             count += 1
-            stiffest = max(stiffest, bend / span if count > 1 else checked_norm(image) / span**0.5)
-            if not bend / span > 4 * eps * stiffest:
+            size = p_h_p / p_squared if count > 1 else checked_norm(image) / p_squared**0.5
+            largest = max(largest, size)
+            if not p_h_p / p_squared > 4 * eps * largest:
                 checked_norm(image)
-                x = x if squared <= 1 or last_sound is None or not last_sound.any() else last_sound
-                x = x if x.any() else direction / (stiffest or 1.0)
+                x = x if squared <= 1 or last_good is None or not last_good.any() else last_good
+                x = x if x.any() else direction / (largest or 1.0)
                 message = negative_curvature(f"at CG iteration {count}")
                 return LinearSolution(x, Status.NEGATIVE_CURVATURE, count, message=message)
             if after > 1 >= squared:
-                last_sound = x.clone()
-            squared, length = after, alignment / bend
+                last_good = x.clone()
+            squared, length = after, alignment / p_h_p
 
         x.add_(direction, alpha=length)
         status = Status.MAX_ITER if squared > goal else Status.CONVERGED

@@ -15,18 +15,18 @@ from solvers.inner.descent import Iterate
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.methods.unrolled import Unrolled
 from solvers.registry import register_solver
-from solvers.unrolling.path import (
+from solvers.unrolling.steps import (
     descent_of,
     has_own_steps,
     require_finite_through_torchopt,
-    verdict,
+    status_after,
 )
 from solvers.unrolling.tangents import Tangent, along_each_entry, push_forward
 from solvers.vectors import Gradients, Tensors, dot, norm, random_like
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Carried(InnerSolution):
+class _ForwardSolution(InnerSolution):
     by_hyper: list[Tensor | None]
     """The derivative of params by each entry of hyper."""
     by_start: Tensor | None
@@ -70,10 +70,10 @@ class Forward(Solver):
             at = at.as_leaves()._replace(gradient=at.gradient.detach())
             problem.progress("forward mode", at.steps, descent.budget)
         *by_hyper, by_start = (tangent.state["params"] for tangent in tangents)
-        return _Carried(**vars(descent.solution(at)), by_hyper=by_hyper, by_start=by_start)
+        return _ForwardSolution(**vars(descent.solution(at)), by_hyper=by_hyper, by_start=by_start)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        if not isinstance(solution, _Carried):
+        if not isinstance(solution, _ForwardSolution):
             found = Unrolled().pull_back(solution, cotangent, memory)
             return replace(found, message=f"forward had no steps to follow. {found.message}")
         hyper, steps = solution.problem.hyper, solution.steps
@@ -87,7 +87,9 @@ class Forward(Solver):
         grad = _by_part(hyper, solution.by_hyper, cotangent)
         require_finite_through_torchopt(solution.problem, grad, residual)
         hvps = steps * (len(solution.by_hyper) + 2)
-        return Pullback(grad, self.name, *verdict(steps, residual), steps, hvps, residual, gradient)
+        return Pullback(
+            grad, self.name, *status_after(steps, residual), steps, hvps, residual, gradient
+        )
 
 
 def _eager(objective: Objective) -> Objective:

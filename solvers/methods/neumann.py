@@ -9,7 +9,7 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from solvers.base import Memory
-from solvers.curvature.hessian import Move
+from solvers.curvature.hessian import LoopBody
 from solvers.curvature.products import Curvature
 from solvers.curvature.spectrum import checked_norm, spectral_radius
 from solvers.linear import IterativeSolver, LinearSolution, negative_curvature
@@ -30,7 +30,7 @@ def _add_terms(
 
 
 # A norm costs as much as the rest of a step and makes a GPU wait, so most terms skip it.
-_ONE, _FOUR = (Move(partial(_add_terms, n), vectors=2, numbers=1, products=n) for n in (1, 4))
+_ONE, _FOUR = (LoopBody(partial(_add_terms, n), vectors=2, numbers=1, products=n) for n in (1, 4))
 
 
 @register_solver
@@ -40,7 +40,7 @@ class Neumann(IterativeSolver):
     Tolerates noisy curvature. Prefer `cg` when the inner loss is deterministic and convex.
     """
 
-    moves: ClassVar[tuple[Move, ...]] = _ONE, _FOUR
+    loop_bodies: ClassVar[tuple[LoopBody, ...]] = _ONE, _FOUR
 
     name: Literal["neumann"] = "neumann"
     step: PositiveFloat | None = None
@@ -59,9 +59,9 @@ class Neumann(IterativeSolver):
         term, size = residual, norm(residual)
         smallest, previous, count = size, math.inf, 0
         while count < self.max_iter and tol < size <= allowed_growth * smallest:
-            move = _FOUR if 4 <= count <= self.max_iter - 4 else _ONE
-            x, term, image, squared = curvature.advance(move, x, term, step)
-            count += move.products
+            body = _FOUR if 4 <= count <= self.max_iter - 4 else _ONE
+            x, term, image, squared = curvature.advance(body, x, term, step)
+            count += body.products
             if count <= 4 or count % 4 == 0 or count == self.max_iter:
                 previous, size = size, checked_norm(term, squared)
                 smallest = min(smallest, size)

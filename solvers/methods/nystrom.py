@@ -7,7 +7,7 @@ from torch import Tensor
 
 from solvers.base import Memory
 from solvers.curvature.products import Curvature
-from solvers.curvature.sketch import Sketch
+from solvers.curvature.spectrum import Sketch
 from solvers.linear import LinearSolution, LinearSolver, negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
@@ -36,8 +36,8 @@ class Nystrom(LinearSolver):
             x += outside / curvature.damping
         elif norm(outside) > self.tolerance(curvature):
             image = curvature(outside)
-            if (bend := dot(outside, image)) > 0:
-                x += outside * ((dot(outside, rhs) - dot(image, x)) / bend)
+            if (curvature_along := dot(outside, image)) > 0:
+                x += outside * ((dot(outside, rhs) - dot(image, x)) / curvature_along)
         if sketch.indefinite:
             message = negative_curvature("in the Nyström sketch, and left out of it")
             return LinearSolution(x, Status.NEGATIVE_CURVATURE, curvature.products, None, message)

@@ -19,7 +19,7 @@ from solvers.report import Status
 from solvers.vectors import dot, norm
 
 
-class _Nudged(NamedTuple):
+class _Perturbed(NamedTuple):
     params: Tensor
     iterations: int
     residual: float
@@ -56,11 +56,8 @@ class Penalty(Pointwise):
         return with_data_noted(pullback, solution)
 
     def _pull_back(self, solution: InnerSolution, cotangent: Tensor) -> Pullback:
-        objective, params, hyper = (
-            solution.objective.curved,
-            solution.params,
-            solution.problem.hyper,
-        )
+        objective, params = solution.objective.curved, solution.params
+        hyper = solution.problem.hyper
         gradient, used, _ = objective.gradient(params, hyper)
         cotangent = cotangent if used is None else cotangent * used
         if not (size := norm(cotangent)):
@@ -71,18 +68,18 @@ class Penalty(Pointwise):
         direction, distance = cotangent / size, probe_distance(solution, self.radius)
         scale = objective.curvature_along(direction, params, hyper, gradient)
         if solution.problem.has_stand_in:
-            _require_anchor(solution, direction, scale)
+            _require_changing_gradient(solution, direction, scale)
         scale += self.damping
         force, iterations = distance * (scale or 1.0), 0
         for _ in range(3):  # in flat directions params move further than the first guess expects
-            ahead = self._nudge(solution, gradient, force * direction, distance)
+            ahead = self._perturb(solution, gradient, force * direction, distance)
             moved, iterations = norm(ahead.params - params), iterations + ahead.iterations
             if moved <= 4 * distance:
                 break
             force *= max(distance / moved, 1e-4)
         else:
             return self._fall_back(solution, gradient, cotangent / (scale or 1.0), iterations)
-        behind = self._nudge(solution, gradient, -force * direction, distance)
+        behind = self._perturb(solution, gradient, -force * direction, distance)
         if norm(behind.params - params) > 40 * distance:
             return self._fall_back(solution, gradient, cotangent / (scale or 1.0), iterations)
 
@@ -103,18 +100,16 @@ class Penalty(Pointwise):
         default = 1e-7 if solution.problem.layout.precision == torch.float64 else 1e-3
         return default if self.tol is None else self.tol
 
-    def _nudge(
+    def _perturb(
         self, solution: InnerSolution, gradient: Tensor, force: Tensor, distance: float
-    ) -> _Nudged:
+    ) -> _Perturbed:
         """Minimise the inner loss with the constant `force` added to its gradient."""
         # Subtracting the leftover gradient makes params stationary, converged or not.
         tilt = force - gradient
 
         def evaluate(params: Tensor) -> tuple[float, Tensor]:
-            inner, shift = (
-                solution.objective.curved.gradient(params, hyper),
-                params - solution.params,
-            )
+            inner = solution.objective.curved.gradient(params, hyper)
+            shift = params - solution.params
             loss = inner.loss + dot(tilt, shift) + self.damping * dot(shift, shift) / 2
             return loss, inner.vector + tilt + self.damping * shift
 
@@ -127,7 +122,7 @@ class Penalty(Pointwise):
             first_step=distance,
             max_distance=1e4 * distance,
         )
-        return _Nudged(params, iterations, norm(evaluate(params)[1]) / norm(force))
+        return _Perturbed(params, iterations, norm(evaluate(params)[1]) / norm(force))
 
     def _fall_back(
         self, solution: InnerSolution, gradient: Tensor, x: Tensor, iterations: int
@@ -141,7 +136,7 @@ class Penalty(Pointwise):
         return Pullback(grad, self.name, status, message, iterations, 0, 1.0, gradient)
 
 
-def _require_anchor(solution: InnerSolution, direction: Tensor, scale: float) -> None:
+def _require_changing_gradient(solution: InnerSolution, direction: Tensor, scale: float) -> None:
     """Refuse a `curvature_loss` whose gradient stays the same as params move."""
     inner, params, hyper = solution.objective, solution.params, solution.problem.hyper
     own = inner.curvature_along(direction, params, hyper, inner.gradient(params, hyper).vector)

@@ -15,9 +15,7 @@ from solvers.inner.decay import with_decay
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
-from solvers.stochastic.pace import current_spectrum
-from solvers.stochastic.solver import StochasticSolver
-from solvers.stochastic.walk import Terms, Walk
+from solvers.stochastic import Richardson, StochasticSolver, Terms, current_spectrum
 from solvers.vectors import Gradients, Layout, norm, require_finite
 
 
@@ -45,10 +43,8 @@ class Saba(StochasticSolver):
             return super().solve_inner(problem)
         params, table = problem.start, _Table(memory, "gradient", shares)
         radius = current_spectrum(memory, lambda: self.on_fresh_batch(problem, params)).radius
-        step, steps = (
-            self.inner_step or self.stable_step(problem, radius or 1.0),
-            problem.steps or 1,
-        )
+        step = self.inner_step or self.stable_step(problem, radius or 1.0)
+        steps = problem.steps or 1
         for _ in range(steps):
             index, data = table.pick(), problem.data
             batch = data.pick(index, True) if data else problem.next_objective(params)
@@ -72,7 +68,7 @@ class Saba(StochasticSolver):
 
     def stepper(
         self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
-    ) -> Callable[[Walk], None]:
+    ) -> Callable[[Richardson], None]:
         problem, params = solution.problem, solution.params
         if (data := problem.data) is None:
             return super().stepper(solution, draw, memory)
@@ -90,7 +86,7 @@ class Saba(StochasticSolver):
                 product, _pieces(mixed, hyper, own.mixed), gradient, gain, warning=own.warning
             )
 
-        return lambda walk: walk.take(estimate(walk.v))
+        return lambda richardson: richardson.take(estimate(richardson.v))
 
 
 class _Table:

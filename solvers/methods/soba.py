@@ -15,16 +15,14 @@ from solvers.inner.descent import Descent, Iterate
 from solvers.inner.optimizers import FirstOrder, Sgd
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.registry import register_solver
-from solvers.stochastic.pace import current_spectrum
-from solvers.stochastic.solver import StochasticSolver
-from solvers.stochastic.walk import Walk
+from solvers.stochastic import Richardson, StochasticSolver, current_spectrum
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Walked(InnerSolution):
+class _SobaSolution(InnerSolution):
     batches: list[Objective]
     """The batches of the last inner steps."""
-    walk: Walk | None
+    richardson: Richardson | None
     """The steps on v. It is `None` in the first outer step, which has no outer gradient yet."""
 
 
@@ -47,7 +45,7 @@ class Soba(StochasticSolver):
             return super().solve_inner(problem)  # v needs batches of its own
 
         descent, at = Descent(problem, problem.optimizer), Iterate(problem.start, problem.moments)
-        first, batches, walk = (problem.steps or 0) - self.budget(problem), [], None
+        first, batches, richardson = (problem.steps or 0) - self.budget(problem), [], None
         while not descent.finished(at):
             batch = descent.draw(at.params)
             if at.steps >= first:
@@ -56,26 +54,26 @@ class Soba(StochasticSolver):
                 at = descent.step(at, batch)
                 continue
             curvature = self.curvature_on(batches[-1], at.params, problem.hyper)
-            if walk is None:
+            if richardson is None:
                 spectrum = current_spectrum(memory, itertools.repeat(curvature).__next__)
-                walk = self.start_walk(problem, memory["target"], spectrum, memory)
+                richardson = self.start_steps(problem, memory["target"], spectrum, memory)
             if problem.plan is None:
                 at = descent.follow(at, curvature.first_derivative, decayed=True)
             else:  # a plan may clip the gradient before the decay is added
                 at = descent.step(at, batch)
-            walk.visit(curvature)
-        return _Walked(**vars(descent.solution(at)), batches=batches, walk=walk)
+            richardson.step_on(curvature)
+        return _SobaSolution(**vars(descent.solution(at)), batches=batches, richardson=richardson)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        if isinstance(solution, _Walked) and solution.walk and "target" in memory:
-            pullback = self.end_walk(solution.problem, solution.walk, memory)
+        if isinstance(solution, _SobaSolution) and solution.richardson and "target" in memory:
+            pullback = self.finish_steps(solution.problem, solution.richardson, memory)
         else:
             pullback = super().pull_back(solution, cotangent, memory)
         memory["target"] = cotangent
         return pullback
 
     def curvatures(self, solution: InnerSolution) -> Callable[[], Curvature]:
-        if not isinstance(solution, _Walked):
+        if not isinstance(solution, _SobaSolution):
             return super().curvatures(solution)
         batches = itertools.cycle(solution.batches)
         return lambda: self.curvature_on(next(batches), solution.params, solution.problem.hyper)

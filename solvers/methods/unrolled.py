@@ -11,25 +11,24 @@ from solvers.base import Memory, Pullback, Solver
 from solvers.derivatives.autodiff import vjp
 from solvers.inner.descent import Descent, Iterate, solve_inner
 from solvers.inner.problem import InnerProblem, InnerSolution
-from solvers.inner.settling import descent_at
 from solvers.linear import negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
-from solvers.unrolling.path import (
+from solvers.unrolling.reverse import Adjoint, CheckpointedRun
+from solvers.unrolling.steps import (
     descent_of,
     has_own_steps,
     require_finite_through_torchopt,
-    verdict,
+    status_after,
+    steps_at_solution,
 )
-from solvers.unrolling.replay import Replay
-from solvers.unrolling.reverse import Adjoint
 from solvers.vectors import add, norm
 
 _FIRST_ORDER = (
     "First order: second derivatives were left out, so hyper acts only through the starting "
     "point, the optimiser's settings and the outer loss."
 )
-_UNFAITHFUL = (
+_REPLAY_DIFFERED = (
     "Replaying the steps did not repeat them, so this is not quite the gradient of the run that "
     "was made. Let the inner loss draw only from torch's global generator and keep no state "
     "of its own, call torch.use_deterministic_algorithms(True), or use unrolled without checkpoint."
@@ -37,11 +36,11 @@ _UNFAITHFUL = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Unroll(InnerSolution):
+class _UnrolledSolution(InnerSolution):
     differentiated: range = range(0)
     graph: tuple[Iterate, Iterate] | None = None
     """The first and the last iterate, if one graph holds all the differentiated steps."""
-    replay: Replay | None = None
+    replay: CheckpointedRun | None = None
     at_saddle: bool = False
 
 
@@ -71,19 +70,19 @@ class Unrolled(Solver):
         if has_own_steps(problem):
             return self._unroll(problem, self.checkpoint or self.memory_mb is not None)
         if problem.path_depends_on_hyper:
-            return _Unroll(**vars(solve_inner(problem)))
+            return _UnrolledSolution(**vars(solve_inner(problem)))
         solved = super().solve_inner(problem)
-        settling, at_saddle = descent_at(solved)
-        unroll = self._unroll(replace(settling, record=None), checkpoint=True)
+        at_solution, at_saddle = steps_at_solution(solved)
+        unroll = self._unroll(replace(at_solution, record=None), checkpoint=True)
         return replace(unroll, steps=solved.steps, moments=solved.moments, at_saddle=at_saddle)
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
-        assert isinstance(solution, _Unroll)
+        assert isinstance(solution, _UnrolledSolution)
         problem, steps, replay = solution.problem, solution.differentiated, solution.replay
         adjoint = Adjoint(problem.hyper, {"params": cotangent}, [None] * len(problem.hyper))
         if solution.graph:
             adjoint.pull_through(*solution.graph)
-        faithful = replay is None or adjoint.pull_through_replay(replay, self._order)
+        repeats = replay is None or adjoint.pull_through_replay(replay, self._order)
         grad, at_start = adjoint.by_hyper, adjoint.by_state["params"]
         if not steps.start:
             grad = add(grad, vjp([problem.start], problem.hyper, [at_start]))
@@ -92,16 +91,16 @@ class Unrolled(Solver):
         leftover = 0.0 if at_start is None else norm(at_start if used is None else at_start * used)
         residual = leftover / (norm(cotangent) or 1.0)
         require_finite_through_torchopt(problem, grad, residual)
-        status, message = verdict(len(steps), residual, truncated=steps.start > 0)
-        if self.first_order or not faithful:
-            status, message = Status.APPROXIMATE, _FIRST_ORDER if faithful else _UNFAITHFUL
+        status, message = status_after(len(steps), residual, truncated=steps.start > 0)
+        if self.first_order or not repeats:
+            status, message = Status.APPROXIMATE, _FIRST_ORDER if repeats else _REPLAY_DIFFERED
         if solution.at_saddle:
             status, message = Status.NEGATIVE_CURVATURE, negative_curvature("before unrolling")
         hvps = 0 if self.first_order else len(steps)
         found = Pullback(grad, self.name, status, message, len(steps), hvps, residual, gradient)
-        return replace(found, warning=self._overspent(replay) if faithful else _UNFAITHFUL)
+        return replace(found, warning=self._memory_warning(replay) if repeats else _REPLAY_DIFFERED)
 
-    def _unroll(self, problem: InnerProblem, checkpoint: bool) -> _Unroll:
+    def _unroll(self, problem: InnerProblem, checkpoint: bool) -> _UnrolledSolution:
         # The report needs only the last batch, so none is drawn for the curvature.
         descent = descent_of(replace(problem, curvature_objective=None), self.name)
         at = Iterate(problem.start.detach(), problem.moments)
@@ -115,21 +114,21 @@ class Unrolled(Solver):
             descent = Descent(replace(descent.problem, steps=steps), descent.optimizer)
 
         if checkpoint:
-            replay = Replay(descent, self.memory_mb)
+            replay = CheckpointedRun(descent, self.memory_mb)
             solved = replay.descent.solution(replay.run(at))
-            return _Unroll(**vars(solved), differentiated=replay.steps, replay=replay)
+            return _UnrolledSolution(**vars(solved), differentiated=replay.steps, replay=replay)
         at = start = at.as_leaves()._replace(gradient=None)
         while not descent.finished(at):
             at = descent.advance(at, self._order)
             problem.progress("training", at.steps, descent.budget)
         solved, span = descent.solution(at), range(start.steps, at.steps)
-        return _Unroll(**vars(solved), differentiated=span, graph=(start, at))
+        return _UnrolledSolution(**vars(solved), differentiated=span, graph=(start, at))
 
     @property
     def _order(self) -> int:
         return 1 if self.first_order else 2
 
-    def _overspent(self, replay: Replay | None) -> str:
+    def _memory_warning(self, replay: CheckpointedRun | None) -> str:
         kept = replay.recording.kept_bytes / 1e6 if replay else 0
         if self.memory_mb is None or kept <= self.memory_mb:
             return ""

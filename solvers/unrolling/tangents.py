@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.derivatives import second_order
-from solvers.derivatives.autodiff import graph_nodes, vjp
+from solvers.derivatives.autodiff import graph_nodes, vjp, watch_custom_functions
 from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Tensors
 
@@ -43,7 +42,7 @@ def push_forward(
     """
     outputs = list(after.values())
     nodes = graph_nodes(outputs)
-    second_order.watch_custom_functions(nodes)
+    watch_custom_functions(nodes)
     if any(node.name().startswith(_SPARSE_CONSTRUCTORS) for node in nodes):
         raise NoForwardModeError(
             "forward cannot follow the values of a sparse tensor, as torch's backward pass to them "

@@ -1,5 +1,7 @@
 import importlib
 import json
+import multiprocessing
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 import typer
 from cost_study import accuracy, cases, headline, returns
-from cost_study.recording import agreement
+from cost_study.recording import agreement, recorded
 from cost_study.results import Results
 from cost_study.study import Study
 from typer.testing import CliRunner
@@ -43,8 +45,18 @@ def command(*arguments):
     return CliRunner().invoke(app, [str(argument) for argument in arguments])
 
 
+@pytest.fixture(scope="module", autouse=True)
+def forked_workers():
+    """A spawned worker spends seconds on imports."""
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.platform == "linux":
+            patch.setattr("cost_study.study._PROCESSES", multiprocessing.get_context("fork"))
+        yield
+
+
 @pytest.fixture(scope="module")
-def finished(tmp_path_factory):
+def finished(tmp_path_factory, forked_workers):
+    recorded(TASK)  # so that workers inherit the recording and Numba's code
     out = tmp_path_factory.mktemp("benchmark")
     (out / "config.toml").write_text('[solver]\nname = "cg"\nmax_iter = 50\n')
     options = ["--tasks", TASK, "--solvers", "neumann:1,Unrolled", "--config", out / "config.toml"]
@@ -117,7 +129,7 @@ def test_only_unrolling_gives_the_derivative_of_the_steps(finished):
 @pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
 def test_ppo_and_the_checkpointed_unroll_can_be_measured():
     (solver,) = implicit_vs_unrolled._solvers(["unrolled:checkpoint"], None).values()
-    case = cases.Case("cartpole-misaligned:ppo", solver, inner_steps=2)
+    case = cases.CostCase("cartpole-misaligned:ppo", solver, inner_steps=2)
     found = cases.inspect(case)
     assert found["settings"]["checkpoint"]
     assert agreement(found["gradient"], cases.path_reference(case))[1] < 0.05
@@ -126,7 +138,7 @@ def test_ppo_and_the_checkpointed_unroll_can_be_measured():
 @pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
 def test_the_torchopt_row_takes_the_same_steps_as_the_built_in_optimizer():
     (solver,) = implicit_vs_unrolled._solvers(["unrolled:torchopt"], None).values()
-    case = cases.Case("cartpole-misaligned:ppo", solver, inner_steps=2, through_torchopt=True)
+    case = cases.CostCase("cartpole-misaligned:ppo", solver, inner_steps=2, through_torchopt=True)
     assert cases._problem(case).inner_optimizer["name"] == "torchopt"
     reference = cases.path_reference(replace(case, through_torchopt=False))
     assert agreement(cases.inspect(case)["gradient"], reference)[1] < 1e-3
@@ -166,19 +178,20 @@ def test_a_gradient_of_zero_does_not_look_good():
 @pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers().keys() - {"saba"}))
 def test_every_registered_solver_can_be_measured(solver):
     (spec,) = implicit_vs_unrolled._solvers([solver], None).values()
-    found = cases.inspect(cases.Case(TASK, spec, inner_steps=2))
+    found = cases.inspect(cases.CostCase(TASK, spec, inner_steps=2))
     assert found["settings"]["name"] == solver
     assert np.linalg.norm(found["gradient"]) > 0
 
 
 def test_saba_says_that_replayed_episodes_are_no_finite_list():
     with pytest.raises(bilevel.ProblemError, match="finite list"):
-        cases.inspect(cases.Case(TASK, {"name": "saba"}, inner_steps=2))
+        cases.inspect(cases.CostCase(TASK, {"name": "saba"}, inner_steps=2))
 
 
 def test_cases_that_fail_or_die_are_marked_and_the_others_kept(tmp_path, monkeypatch, capsys):
     (tmp_path / "faulty_solver.py").write_text(FAULTY_SOLVER)
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(Results, "draw", lambda results, out: [])
     faulty = importlib.import_module("faulty_solver").Faulty
     solvers = {name: faulty(name=name) for name in ("dies", "greedy", "raises")} | {"cg": "cg"}
     study = Study([TASK], solvers, inner_steps=[1], repeats=1)

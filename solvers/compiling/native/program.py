@@ -15,8 +15,8 @@ from torch import Tensor
 from solvers.compiling import graph
 from solvers.compiling.graph import C_TYPES, Graph, View
 from solvers.compiling.native import libraries, loops, memory
-from solvers.compiling.native.steps import Access, Buffer, Delegate, Loop, Multiply, Steps
-from solvers.compiling.tracing.recorder import Later
+from solvers.compiling.native.steps import Access, Buffer, Loop, Lowering, Multiply, TorchStep
+from solvers.traceable import Later
 
 _DECLARATIONS = """
 typedef union { void *at; double number; } Slot;
@@ -39,22 +39,22 @@ class _Stage:
         self.numbers = list(enumerate(stage.numbers, first_number))
         # `empty_like` is the quickest way to a new tensor, and an expanded template takes no
         # memory.
-        self.models = [
+        self.templates = [
             (at, torch.empty((), dtype=view.value.dtype, device="cpu").expand(view.shape))
             for at, view in enumerate(stage.outputs)
             if isinstance(view, View) and at not in stage.numbers
         ]
-        is_large = any(model.nbytes >= memory.LARGE for _, model in self.models)
+        is_large = any(template.nbytes >= memory.LARGE for _, template in self.templates)
         self.make: Any = _large_like if is_large else torch.empty_like
         kinds = "".join("d" if argument.is_number else "P" for argument in stage.arguments)
-        self.pack = struct.Struct(kinds + "P" * (len(self.models) + len(constants))).pack
+        self.pack = struct.Struct(kinds + "P" * (len(self.templates) + len(constants))).pack
         self.addresses = [constant.data_ptr() for constant in constants]
         self.actions: list[Any] = []
 
 
 class Program:
     def __init__(self, traced: Graph, threads: int) -> None:
-        steps = Steps(traced)
+        steps = Lowering(traced)
         constants = [value for value in steps.given if isinstance(value, graph.Constant)]
         self.slots: dict[Buffer, tuple[int, bool]] = {}
         self.stages = []
@@ -72,7 +72,7 @@ class Program:
 
         entries: list[str] = []
         for own_stage, own_steps in zip(self.stages, steps.by_stage, strict=True):
-            for is_left, group in itertools.groupby(own_steps, lambda s: isinstance(s, Delegate)):
+            for is_left, group in itertools.groupby(own_steps, lambda s: isinstance(s, TorchStep)):
                 if is_left:
                     own_stage.actions += group
                     continue
@@ -88,7 +88,7 @@ class Program:
 
     def __call__(self, *arguments: Tensor | float) -> list[Any]:
         """Return the routine's results, with a function in place of each `Later`."""
-        run = _Run(self, memory.borrow(self.size))
+        run = _Invocation(self, memory.borrow(self.size))
         results = run.stage(0, *arguments)
         for index, at in enumerate(self.stages[0].later, 1):
             results[at] = functools.partial(run.stage, index)
@@ -133,7 +133,7 @@ class Program:
         return f"({C_TYPES[buffer.dtype]} *){start} + {offset}"
 
 
-class _Run:
+class _Invocation:
     """One call of a program. It holds the first stage's memory while later stages may run."""
 
     __slots__ = "_block", "_first", "_program", "_table"
@@ -155,23 +155,23 @@ class _Run:
             if not given.is_contiguous():
                 given = held[at] = given.contiguous()
             slots[at] = given.data_ptr()
-        for at, model in stage.models:
-            results[at] = made = stage.make(model)
+        for at, template in stage.templates:
+            results[at] = made = stage.make(template)
             held.append(made)
             slots.append(made.data_ptr())
         table = stage.pack(*slots, *stage.addresses)
         if not index:
             self._first, self._table = held + stage.constants, table
         for action in stage.actions:
-            if type(action) is Delegate:
-                self._delegate(action, held)
+            if type(action) is TorchStep:
+                self._call_torch(action, held)
             else:
                 action(block.address, self._table, table)
         for place, at in stage.numbers:
             results[at] = block.numbers[place]
         return results
 
-    def _delegate(self, step: Delegate, own: list[Any]) -> None:
+    def _call_torch(self, step: TorchStep, own: list[Any]) -> None:
         def decode(given: Any) -> Any:
             if isinstance(given, View):
                 return self._tensor(step.operands[given], given.shape, own)
@@ -199,8 +199,8 @@ class _Run:
         return view
 
 
-def _large_like(model: Tensor) -> Tensor:
-    return memory.on_huge_pages(torch.empty_like(model))
+def _large_like(template: Tensor) -> Tensor:
+    return memory.on_huge_pages(torch.empty_like(template))
 
 
 @functools.cache

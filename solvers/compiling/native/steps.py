@@ -59,19 +59,19 @@ class Multiply(NamedTuple):
     right: Access
 
 
-class Delegate(NamedTuple):
-    call: graph.Call
+class TorchStep(NamedTuple):
+    call: graph.TorchCall
     operands: dict[View, Access]
     results: dict[int, Access]
 
 
-Step = Loop | Multiply | Delegate
+Step = Loop | Multiply | TorchStep
 
 
 def accesses(item: Step | Expression) -> Iterator[Access]:
     if isinstance(item, Access):
         yield item
-    elif isinstance(item, Delegate):
+    elif isinstance(item, TorchStep):
         yield from (*item.operands.values(), *item.results.values())
     else:
         for part in item.parts if isinstance(item, Formula) else item:
@@ -87,7 +87,7 @@ def leading_order(shape: Shape, expression: Expression) -> Shape | None:
     return None
 
 
-class Steps:
+class Lowering:
     """Lowers a graph to loops, matrix products and torch calls on buffers."""
 
     def __init__(self, traced: Graph) -> None:
@@ -104,7 +104,7 @@ class Steps:
             for at, view in enumerate(stage.outputs)
             if isinstance(view, View)
         ]
-        self._homes = {
+        self._output_buffers = {
             view.value: buffer for stage, _, view, buffer in wanted if _can_hold(view, stage)
         }
         self._reads = _reads(traced.values, [view for _, _, view, _ in wanted])
@@ -113,7 +113,7 @@ class Steps:
                 self._lower(value)
         for stage, at, view, buffer in wanted:
             self.outputs[stage][at] = buffer
-            if self._homes.get(view.value) is buffer:
+            if self._output_buffers.get(view.value) is buffer:
                 self._store(view.value)
             elif buffer.size:
                 self._copy(view, Access(buffer, dense_strides(view.shape)), stage)
@@ -128,7 +128,9 @@ class Steps:
             is_copy = value.formula == "{0}" and operands[0].value.dtype == value.dtype
             formula = Formula(value.formula, value.working, value.dtype, parts)
             self._expressions[value] = parts[0] if is_copy else formula
-            is_needed = value in self._homes or not _is_worth_repeating(formula, self._reads[value])
+            is_needed = value in self._output_buffers or not _is_worth_repeating(
+                formula, self._reads[value]
+            )
             if is_needed and isinstance(self._expressions[value], Formula):
                 self._store(value)
         elif isinstance(value, graph.Reduction):
@@ -141,15 +143,15 @@ class Steps:
             left, right = map(self._in_memory, operands)
             shape = (*operands[0].shape, value.shape[-1])
             steps.append(Multiply(shape, self._allocate(value, _long_last(value)), left, right))
-        elif isinstance(value, graph.Patchwork):
+        elif isinstance(value, graph.RegionCopy):
             buffer = self._allocate(value, None).buffer
             for view, region in zip(operands, value.regions, strict=True):
                 self._copy(view, Access(buffer, *region), value.stage)
-        elif isinstance(value, graph.Call):
+        elif isinstance(value, graph.TorchCall):
             given = {view: self._for_torch(view) for view in operands}
             live = {at: result for at, result in value.results.items() if result in self._reads}
             results = {at: self._allocate(result, None) for at, result in live.items()}
-            steps.append(Delegate(value, given, results))
+            steps.append(TorchStep(value, given, results))
 
     def _read(self, view: View, stage: int) -> Expression:
         value = view.value
@@ -190,19 +192,19 @@ class Steps:
 
     def _copy(self, view: View, target: Access, stage: int) -> None:
         if view.value.dtype not in C_TYPES:
-            call = graph.Call(
+            call = graph.TorchCall(
                 torch.bool, (), (), operation=torch.clone, arguments=(view,), keywords=()
             )
-            call.results[0] = graph.Result(view.value.dtype, view.shape, target.strides)
-            step: Step = Delegate(call, {view: self._for_torch(view)}, {0: target})
+            call.results[0] = graph.TorchResult(view.value.dtype, view.shape, target.strides)
+            step: Step = TorchStep(call, {view: self._for_torch(view)}, {0: target})
         else:
             step = Loop(view.shape, target, self._read(view, stage))
         self.by_stage[stage].append(step)
 
     def _allocate(self, value: Value, order: Shape | None) -> Access:
-        is_free = order is not None and value not in self._homes
+        is_free = order is not None and value not in self._output_buffers
         strides = dense_strides(value.shape, order) if is_free else value.strides
-        buffer = self._homes.get(value) or Buffer(value.dtype, value.size, value.stage)
+        buffer = self._output_buffers.get(value) or Buffer(value.dtype, value.size, value.stage)
         self._stored[value] = Access(buffer, strides)
         return self._stored[value]
 
@@ -217,12 +219,14 @@ def _can_hold(view: View, stage: int) -> bool:
 
 def _reads(values: list[Value], outputs: list[View]) -> dict[Value, float]:
     """Count how often each entry of each value is read. Unused values are left out."""
-    entries = Counter[Value]({v: 0 for v in values if isinstance(v, graph.Call) and v.is_check})
+    entries = Counter[Value](
+        {v: 0 for v in values if isinstance(v, graph.TorchCall) and v.is_check}
+    )
     for view in outputs:
         entries[view.value] += math.prod(view.shape)
     for value in reversed(values):
         for view in value.operands if value in entries else ():
-            needs_memory = isinstance(value, graph.Product | graph.Call)
+            needs_memory = isinstance(value, graph.Product | graph.TorchCall)
             entries[view.value] += math.prod(view.shape) * (100 if needs_memory else 1)
     return {value: count / max(value.size, 1) for value, count in entries.items()}
 

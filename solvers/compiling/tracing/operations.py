@@ -220,17 +220,17 @@ def _log_softmax(logits: Tensor, dim: int, widen: bool) -> Any:
 
 
 @_rewrites(aten._softmax_backward_data.default)
-def _softmax_backward(slope: Tensor, output: Tensor, dim: int, dtype: torch.dtype) -> Any:
+def _softmax_backward(grad: Tensor, output: Tensor, dim: int, dtype: torch.dtype) -> Any:
     if not _is_wide(output):
         return NotImplemented
-    return output * (slope - (slope * output).sum(dim, keepdim=True))
+    return output * (grad - (grad * output).sum(dim, keepdim=True))
 
 
 @_rewrites(aten._log_softmax_backward_data.default)
-def _log_softmax_backward(slope: Tensor, output: Tensor, dim: int, dtype: torch.dtype) -> Any:
+def _log_softmax_backward(grad: Tensor, output: Tensor, dim: int, dtype: torch.dtype) -> Any:
     if not _is_wide(output):
         return NotImplemented
-    return slope - output.exp() * slope.sum(dim, keepdim=True)
+    return grad - output.exp() * grad.sum(dim, keepdim=True)
 
 
 _NONE, _MEAN = 0, 1
@@ -252,12 +252,12 @@ def _nll(scores: Tensor, labels: Tensor, weight: Any, reduction: int, ignored: i
 
 
 @_rewrites(aten.nll_loss_backward.default)
-def _nll_backward(slope: Tensor, scores: Tensor, labels: Tensor, weight: Any, *rest: Any) -> Any:
+def _nll_backward(grad: Tensor, scores: Tensor, labels: Tensor, weight: Any, *rest: Any) -> Any:
     if not _has_few_classes(scores, labels, weight):
         return NotImplemented
     reduction, ignored, count = rest
-    slope = slope[:, None] if reduction == _NONE else slope / count if reduction == _MEAN else slope
-    return torch.where(_chosen(scores, labels, ignored), -slope, 0.0)
+    grad = grad[:, None] if reduction == _NONE else grad / count if reduction == _MEAN else grad
+    return torch.where(_chosen(scores, labels, ignored), -grad, 0.0)
 
 
 def _has_few_classes(scores: Tensor, labels: Tensor, weight: Any) -> bool:
@@ -282,10 +282,10 @@ def _mse(found: Tensor, target: Tensor, reduction: int = _MEAN) -> Any:
 
 
 @_rewrites(aten.mse_loss_backward.default)
-def _mse_backward(slope: Tensor, found: Tensor, target: Tensor, reduction: int) -> Any:
+def _mse_backward(grad: Tensor, found: Tensor, target: Tensor, reduction: int) -> Any:
     if not _is_wide(found) or found.dtype != target.dtype:
         return NotImplemented
-    return (found - target) * slope * (2 / found.numel() if reduction == _MEAN else 2)
+    return (found - target) * grad * (2 / found.numel() if reduction == _MEAN else 2)
 
 
 @_rewrites(aten.native_batch_norm.default)

@@ -18,7 +18,7 @@ from solvers.compiling import graph
 from solvers.compiling.graph import C_TYPES, Graph, Stage, UncompilableError, Value, View
 from solvers.compiling.tracing import operations
 from solvers.compiling.tracing.operations import COPY, aten, literal
-from solvers.vectors import random_like
+from solvers.traceable import Later
 
 _READS_VALUES = "a shape or a number in the loss depends on a tensor's values"
 _FILLS: dict[Any, int | None] = {
@@ -31,22 +31,6 @@ _FILLS: dict[Any, int | None] = {
 """The fill value of each constructor. `None` means that the last argument is the value."""
 _ARITHMETIC = {Tensor.add, Tensor.sub, Tensor.mul, Tensor.div}
 _PLACEMENT = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
-
-
-class Later(NamedTuple):
-    """A result of a routine that is itself a function, to be called many times.
-
-    Whatever the function computes without its arguments is computed once, with the routine.
-    """
-
-    function: Callable[..., Sequence[Any]]
-    examples: Sequence[Tensor | float]
-
-    def arguments(self) -> list[Tensor | float]:
-        """Return arguments like the examples, with noise as tensors so that a wrong result
-        shows."""
-        numbered = enumerate(self.examples)
-        return [random_like(e, seed=at) if isinstance(e, Tensor) else e for at, e in numbered]
 
 
 class Recorded(NamedTuple):
@@ -210,7 +194,7 @@ class _Recorder(TorchDispatchMode):
             regions.append((strides, start * strides[dim]))
             start += part.shape[dim]
         views = tuple(map(self._view, parts))
-        return self._add(graph.Patchwork, form, views, regions=tuple(regions))
+        return self._add(graph.RegionCopy, form, views, regions=tuple(regions))
 
     def _left_to_torch(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> Any:
         views: list[View] = []
@@ -225,8 +209,8 @@ class _Recorder(TorchDispatchMode):
         details = {"operation": func, "arguments": encode(args), "keywords": keywords}
         # As text, 1 differs from 1.0.
         numbers = repr([given for given in args if isinstance(given, int | float)])
-        call = self._add(graph.Call, (torch.bool, (), ()), tuple(views), numbers, **details)
-        assert isinstance(call, graph.Call)
+        call = self._add(graph.TorchCall, (torch.bool, (), ()), tuple(views), numbers, **details)
+        assert isinstance(call, graph.TorchCall)
         if result is None:
             call.is_check = True
             return None
@@ -235,7 +219,9 @@ class _Recorder(TorchDispatchMode):
             if isinstance(part, Tensor) and part.numel():
                 parts[index] = part = _require_plain(part).clone()  # a dense, unshared copy
                 if index not in call.results:
-                    call.results[index] = self._add(graph.Result, _form(part), (call.whole,), index)
+                    call.results[index] = self._add(
+                        graph.TorchResult, _form(part), (call.whole,), index
+                    )
                 self._contents[_storage(part)] = call.results[index]
             elif part is not None and not isinstance(part, Tensor):
                 raise UncompilableError(f"the loss calls {func.__name__}, which returns no tensor")
@@ -269,7 +255,7 @@ class _Recorder(TorchDispatchMode):
             form = old.dtype, shape, strides
             return self._add(graph.Map, form, (source,), formula=COPY, working=old.dtype)
         form, regions = (old.dtype, old.shape, old.strides), ((old.strides, 0), (strides, offset))
-        return self._add(graph.Patchwork, form, (old.whole, source), regions=regions)
+        return self._add(graph.RegionCopy, form, (old.whole, source), regions=regions)
 
     def _add(
         self, kind: Any, form: Any, operands: tuple[View, ...], mark: Any = None, **details: Any

@@ -129,7 +129,7 @@ def test_a_static_loss_runs_only_at_first_and_still_sees_each_batch(name):
     assert calls == []
 
 
-def test_a_promise_covers_a_batch_that_is_also_captured_and_one_of_another_shape():
+def test_a_static_trace_covers_a_batch_that_is_also_captured_and_one_of_another_shape():
     data = [(x, x) if seed == 0 else (x, -x) for seed in range(3) for x in [randn(3, seed=seed)]]
 
     def inner(w, hyper, batch):
@@ -139,7 +139,7 @@ def test_a_promise_covers_a_batch_that_is_also_captured_and_one_of_another_shape
     assert_same_run(replace(regression(), inner=inner, inner_data=data), "unrolled", "static")
 
 
-def test_a_promise_is_not_trusted_by_a_loss_that_reads_values_draws_or_updates_buffers():
+def test_static_is_ignored_for_a_loss_that_reads_values_draws_or_updates_buffers():
     def noisy(w, hyper, batch):
         return regression().inner(w + torch.randn_like(w), hyper, batch)
 
@@ -157,7 +157,7 @@ def test_a_promise_is_not_trusted_by_a_loss_that_reads_values_draws_or_updates_b
     torch.testing.assert_close(found.params.state_dict(), expected.params.state_dict())
 
 
-def test_a_second_call_under_a_promise_shuffles_as_the_first_did():
+def test_a_second_call_of_a_static_loss_shuffles_as_the_first_did():
     base = regression()
     loaders = {
         name: torch.utils.data.DataLoader(getattr(base, name), batch_size=None, shuffle=True)
@@ -197,13 +197,13 @@ def test_the_outer_update_with_a_schedule_clipping_and_a_part_without_gradient()
 
 
 @pytest.mark.parametrize("name", ["soba", "amigo"])
-def test_a_walk_that_diverges_says_so_as_in_eager_mode(name):
+def test_a_linear_solve_that_diverges_says_so_as_in_eager_mode(name):
     with pytest.warns(bilevel.BilevelWarning, match="v diverged"):
         found, _ = assert_same_run(regression(), name, "static", step=5.0)
     assert found.history[-1].report.status == "diverged"
 
 
-def test_a_recipe_with_groups_a_schedule_clipping_and_a_steered_rate():
+def test_a_recipe_with_groups_a_schedule_clipping_and_a_learned_rate():
     params = [nn.Parameter(randn(3, seed=seed)) for seed in range(3)]
     optimizer = torch.optim.AdamW([{"params": params[:1], "lr": 0.2}, {"params": params[1:2]}], 0.1)
     recipe = bilevel.Recipe(

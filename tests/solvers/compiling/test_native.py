@@ -9,7 +9,8 @@ from torch.nn import functional as F
 
 from solvers.compiling import graph
 from solvers.compiling.native.program import Program
-from solvers.compiling.tracing.recorder import Later, record
+from solvers.compiling.tracing.recorder import record
+from solvers.traceable import Later
 
 DTYPES = [torch.float32, torch.float64]
 

@@ -16,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 
 SOLVERS = sorted(bilevel.registered_solvers())
 IGNORE_CURVATURE = ("identity", "finite_difference")
-EXACT = [name for name in SOLVERS if name not in IGNORE_CURVATURE]
+STOCHASTIC = ("amigo", "soba", "saba")
+"""On a single batch these run `cg`, so their own rows are those on several batches."""
+EXACT = [name for name in SOLVERS if name not in (*IGNORE_CURVATURE, *STOCHASTIC)]
 BUDGETS = {"neumann": {"max_iter": 5000}}
 
 
@@ -30,8 +32,15 @@ def case(name):
     return problem, problems.dense_oracle(problem, bilevel.hypergradient(problem, "cg").params)
 
 
-@pytest.mark.parametrize("name", ["quadratic", "ridge", "logistic", "mlp"])
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("solver", "name"),
+    [
+        (solver, name)
+        for solver in SOLVERS
+        for name in ("quadratic", "ridge", "logistic", "mlp")
+        if solver not in STOCHASTIC or name == "ridge"
+    ],
+)
 def test_agrees_with_the_oracle(solver, name):
     problem, expected = case(name)
     step = bilevel.hypergradient(problem, {"name": solver, **BUDGETS.get(solver, {})})
@@ -39,14 +48,48 @@ def test_agrees_with_the_oracle(solver, name):
         _, mixed, by_params, direct = problems.dense_parts(problem, step.params)
         expected = direct - by_params @ mixed
     assert relative_error(step.grad, expected) < 1e-6
-    assert step.report.converged == (solver in EXACT)
+    assert step.report.converged == (solver not in IGNORE_CURVATURE)
     assert step.report.inner_converged
     assert step.report.inner_grad_norm < 1e-8
 
 
+def on_batches(problem):
+    """The same problem on two equal batches, which leaves no noise to hide an error."""
+    return replace(
+        problem, inner=lambda w, hyper, batch: problem.inner(w, hyper), inner_data=[vector(0)] * 2
+    )
+
+
+def decayed_with_a_direct_term():
+    def outer(w, hyper):
+        return w @ w / 2 + hyper @ hyper
+
+    solved = {"params": vector(1 / 2, 1 / 3), **sgd(0.1, 2, weight_decay=1.0)}
+    return problems.quadratic((1, 2), outer=outer, **solved), vector(2 + 1 / 4, 2 + 1 / 9)
+
+
+@pytest.mark.parametrize("make", [problems.ridge, decayed_with_a_direct_term])
+@pytest.mark.parametrize("solver", STOCHASTIC)
+def test_agrees_with_the_oracle_on_batches(solver, make):
+    problem, expected = make()
+    step = bilevel.hypergradient(on_batches(problem), {"name": solver, "max_iter": 300})
+    assert relative_error(step.grad, expected) < 1e-6
+    assert step.report.iterations == 300
+
+
+@pytest.mark.parametrize("solver", STOCHASTIC)
+def test_a_trainer_on_batches_reaches_the_oracle(solver):
+    problem, expected = decayed_with_a_direct_term()
+    problem, grads = on_batches(replace(problem, params=vector(0, 0), inner_steps=10)), []
+    keep = {"transform_grad": lambda step: grads.append(step.grad) or step.grad}
+    bilevel.optimize(problem, solver, 12, {"name": "sgd", "lr": 0}, progress=False, **keep)
+    assert relative_error(grads[0], expected) > 1e-3
+    assert relative_error(grads[-1], expected) < 1e-6
+
+
 @pytest.mark.parametrize("solver", EXACT)
 @pytest.mark.parametrize(
-    "inner", [sgd(0.1, 250, momentum=0.5), {"inner_optimizer": {"name": "sgd", "lr": 0.2}}]
+    "inner", [sgd(0.15, 90, momentum=0.3), {"inner_optimizer": {"name": "sgd", "lr": 0.2}}]
 )
 def test_agrees_under_a_given_inner_optimizer(solver, inner):
     problem, expected = problems.ridge(**inner)

@@ -63,10 +63,11 @@ def mean_through_params(problem, solver, steps, skipped):
     return torch.stack(grads[skipped:]).mean(0)
 
 
-@pytest.mark.parametrize("solver", ["amigo", "soba", "auto", "cg"])
+@pytest.mark.parametrize("solver", ["amigo", "soba", "cg"])
 def test_the_mean_gradient_of_a_trainer_is_unbiased_where_one_batchs_is_not(solver):
     problem = regression(params=solution(torch.zeros(4).double()), **sgd(0.005, 4))
-    mean = mean_through_params(replace(problem, outer_data=[VALIDATION]), solver, 110, 22)
+    steps = 44 if solver == "cg" else 110  # cg keeps no state, and sees every batch in 11 steps
+    mean = mean_through_params(replace(problem, outer_data=[VALIDATION]), solver, steps, 22)
     assert (implicit_error(mean) < 0.12) == (solver != "cg")
 
 

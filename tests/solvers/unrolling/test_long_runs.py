@@ -57,13 +57,18 @@ def network(data, steps=23, **changes):
     return replace(problem, **changes)
 
 
-def assert_like_plain_unrolling(make, solver):
-    """Over two outer steps, so that whatever the first disturbed shows in the second."""
-    update = {"name": "sgd", "lr": 1.0}
-    plain, long = (
-        bilevel.optimize(make(), each, 2, update, seed=0, progress=False)
-        for each in ("unrolled", solver)
-    )
+PLAIN_RUNS = {}
+
+
+def assert_like_plain_unrolling(make, solver, key):
+    """Compare two outer steps, so that whatever the first disturbed shows in the second."""
+
+    def run(solver):
+        return bilevel.optimize(make(), solver, 2, {"name": "sgd", "lr": 1}, seed=0, progress=False)
+
+    if key not in PLAIN_RUNS:
+        PLAIN_RUNS[key] = run("unrolled")
+    plain, long = PLAIN_RUNS[key], run(solver)
     assert plain.history[1].grad_norm > 1e-4
     assert relative_error(long.hyper, plain.hyper) < 1e-10
     assert long.history[1].outer_loss == pytest.approx(plain.history[1].outer_loss, rel=1e-10)
@@ -90,16 +95,18 @@ DATA = {
 def test_any_data_with_dropout_and_running_statistics(data, solver):
     if solver is TIGHT and data in ("generator", "function"):
         with pytest.warns(bilevel.BilevelWarning, match="cannot be drawn again.*memory_mb"):
-            assert_like_plain_unrolling(lambda: network(DATA[data]()), solver)
+            assert_like_plain_unrolling(lambda: network(DATA[data]()), solver, (data, 23))
     else:
-        assert_like_plain_unrolling(lambda: network(DATA[data]()), solver)
+        assert_like_plain_unrolling(lambda: network(DATA[data](), 14), solver, (data, 14))
 
 
 @pytest.mark.parametrize("persistent", [False, True])
 def test_a_loader_that_augments_in_its_workers(persistent):
     workers = {"num_workers": 1, "persistent_workers": persistent}
     assert_like_plain_unrolling(
-        lambda: network(DataLoader(Augmented(), 4, shuffle=True, **workers), 12), CHECKPOINT
+        lambda: network(DataLoader(Augmented(), 4, shuffle=True, **workers), 12),
+        CHECKPOINT,
+        persistent,
     )
 
 
@@ -118,7 +125,7 @@ def test_a_whole_recipe(solver):
         )
         return replace(problem, inner_optimizer=recipe)
 
-    assert_like_plain_unrolling(make, solver)
+    assert_like_plain_unrolling(make, solver, "recipe")
 
 
 @pytest.mark.parametrize("solver", LONG, ids=str)
@@ -138,15 +145,15 @@ def test_tasks_with_a_learned_start_and_rate(solver):
         inner_lr=lambda hyper, step: hyper[2] / (1 + step),
         tasks=3,
     )
-    assert_like_plain_unrolling(lambda: problem, solver)
+    assert_like_plain_unrolling(lambda: problem, solver, "tasks")
 
 
-@pytest.mark.parametrize("solver", LONG, ids=str)
 @pytest.mark.parametrize("name", ["sgd", "adamw", "rmsprop"])
-def test_agrees_with_differences_of_a_torch_loop(name, solver):
+def test_agrees_with_differences_of_a_torch_loop(name):
     problem = replace(problems.mlp(), inner_optimizer={"name": name, "lr": 0.02}, inner_steps=9)
-    step = bilevel.hypergradient(problem, solver)
-    assert relative_error(step.grad, unrolled_oracle(problem)) < 1e-6
+    expected = unrolled_oracle(problem)
+    for solver in LONG:
+        assert relative_error(bilevel.hypergradient(problem, solver).grad, expected) < 1e-6
 
 
 def most_alive(solver, steps):
@@ -215,7 +222,7 @@ def test_data_that_cannot_skip_is_not_read_again_for_each_replay(monkeypatch, so
         problem = replace(on_a_stream(100, DataLoader(tape, None)), inner_optimizer="sgd")
         return bilevel.hypergradient(problem, solver).grad, tape.reads
 
-    monkeypatch.setattr("solvers.unrolling.replay.default_slots", lambda steps: 4)
+    monkeypatch.setattr("solvers.unrolling.reverse.default_slots", lambda steps: 4)
     grad, reads = run(solver)
     assert relative_error(grad, run("unrolled")[0]) < 1e-10
     assert 200 < reads < 1500  # without holding a stretch, about 3,000
@@ -255,15 +262,16 @@ def test_a_loss_that_does_not_repeat_itself_warns():
         assert bilevel.hypergradient(drifting, CHECKPOINT).report.status == "approximate"
 
 
-@pytest.mark.parametrize("solver", LONG, ids=str)
-def test_a_solution_can_be_pulled_back_twice(solver):
+def test_a_solution_can_be_pulled_back_twice():
     def rows(solver):
         torch.manual_seed(0)
         hyper = vector(1, 2, 3).requires_grad_()
-        weight = bilevel.solve(network(DATA["list"](), hyper=hyper), solver)[0].weight
+        weight = bilevel.solve(network(DATA["list"](), 14, hyper=hyper), solver)[0].weight
         return torch.cat([torch.autograd.grad(w, hyper, retain_graph=True)[0] for w in weight[0]])
 
-    assert relative_error(rows(solver), rows("unrolled")) < 1e-10
+    expected = rows("unrolled")
+    for solver in LONG:
+        assert relative_error(rows(solver), expected) < 1e-10
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,19 @@
 """What `unrolled` and `forward` share: which steps to differentiate, and the resulting status."""
 
 import math
+from dataclasses import replace
+
+import torch
 
 from solvers.base import INNER_TOLERANCE
+from solvers.curvature.products import Curvature
+from solvers.curvature.spectrum import ritz_values
 from solvers.errors import NonFiniteError, ProblemError
-from solvers.inner.descent import Descent, with_first_order
-from solvers.inner.optimizers import FirstOrder
-from solvers.inner.problem import InnerProblem
+from solvers.inner.descent import MAX_STEPS, Descent, with_first_order
+from solvers.inner.optimizers import FirstOrder, Sgd
+from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.report import Status
-from solvers.vectors import Gradients
+from solvers.vectors import Gradients, default_tolerance
 
 _EXPLOSION = 1e4
 
@@ -45,7 +50,7 @@ def require_finite_through_torchopt(
         )
 
 
-def verdict(count: int, residual: float, truncated: bool = False) -> tuple[Status, str]:
+def status_after(count: int, residual: float, truncated: bool = False) -> tuple[Status, str]:
     """Return the status. `residual` is how much of a change at the first step reaches the last."""
     if residual > _EXPLOSION:
         return Status.DIVERGED, (
@@ -63,3 +68,43 @@ def verdict(count: int, residual: float, truncated: bool = False) -> tuple[Statu
     return Status.MAX_ITER, (
         f"Exact for the budget of {count} steps, whose result still depends on their start."
     )
+
+
+def steps_at_solution(solved: InnerSolution) -> tuple[InnerProblem, bool]:
+    """Return steps to unroll from a solution, and whether that solution is a saddle.
+
+    They serve where the user gave no steps, and are tuned to the curvature so that their derivative
+    converges to the implicit gradient.
+    """
+    problem, objective = solved.problem, solved.objective
+    precision = problem.layout.precision
+    eigenvalues = ritz_values(
+        Curvature(replace(objective, stand_in=None), solved.params, problem.hyper), products=40
+    )
+    lowest, largest = eigenvalues[0].item(), eigenvalues.abs().max().item() or 1.0
+    # Exactly flat directions carry no gradient, so they need not be waited for.
+    rounding = 10 * torch.finfo(precision).eps * largest
+    condition = 2 * largest / min(eigenvalues[eigenvalues > rounding].tolist(), default=largest)
+    e_folds = -1.2 * math.log(default_tolerance(precision))
+
+    if at_saddle := lowest < -10 * rounding:
+        # The derivative grows for ever, so stop while that growth is still small.
+        optimizer, steps = Sgd(lr=0.9 / largest), largest / -lowest
+    elif problem.kind == "loss":
+        timescale = min(math.sqrt(condition), 200)
+        momentum = (timescale - 1) / (timescale + 1)
+        optimizer = Sgd(lr=0.9 / largest, momentum=momentum, nesterov=True)
+        steps = timescale * e_folds
+    else:
+        optimizer = Sgd(lr=1.0 if problem.kind == "fixed_point" else 0.5 / largest)
+        steps = 10 * condition * e_folds
+    at_solution = replace(
+        problem,
+        start=solved.params,
+        next_objective=lambda params: objective,
+        optimizer=optimizer,
+        steps=min(math.ceil(steps), MAX_STEPS),
+        plan=None,
+        moments={},
+    )
+    return at_solution, at_saddle
