@@ -9,6 +9,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from rl_tasks.old_pickles import register_old_modules
+
 if TYPE_CHECKING:
     from rl_tasks.catalogue import TASKS
     from rl_tasks.run import Run
@@ -28,6 +30,7 @@ _HOMES = {
     "train": "training",
 }
 
+register_old_modules()
 if sys.modules.get("gymnasium"):
     import_module("rl_tasks.environments")  # registers GridWorld
 
@@ -41,9 +44,9 @@ def __getattr__(name: str) -> Any:
                 f'rl_tasks needs {package}. From a clone of the project, run: pip install ".[rl]"',
                 name=package,
             )
-    draws = random.getstate()  # importing Rich draws from it
+    saved = random.getstate()  # importing Rich draws from the global generator
     home = import_module(f"{__name__}.{_HOMES[name]}")
-    random.setstate(draws)
+    random.setstate(saved)
     return getattr(home, name)
 
 

@@ -1,4 +1,4 @@
-"""The nine tasks of the paper, and what a task that is not among them gets instead."""
+"""The paper's nine built-in tasks, and the look-up of a task by name."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -9,8 +9,8 @@ from typing import Any
 from bilevel import ConfigError
 from bilevel.config import nearest
 from rl_tasks.environments import cartpole, gridworld, halfcheetah, mountaincar
-from rl_tasks.experience import rollouts
-from rl_tasks.experience.entry import Entry
+from rl_tasks.paper import rollouts
+from rl_tasks.paper.collector import Entry
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task
 
@@ -22,6 +22,7 @@ def _from_info(key: str, observation: Any, action: Any, following: Any, info: An
 def _small(
     module: ModuleType, heuristic: str, episodes: int, description: str, variant: str = ""
 ) -> Entry:
+    """Make the entry for a GridWorld, CartPole or MountainCar task."""
     key = heuristic + variant
     return Entry(
         Task(module.make, partial(_from_info, key), description=description),
@@ -62,6 +63,7 @@ TASKS: Mapping[str, Task] = MappingProxyType({entry.name: entry.task for entry i
 
 
 def look_up(task: str | Task) -> Entry:
+    """Return a built-in task's entry, or a default entry for a user's task."""
     for entry in _ENTRIES:
         if task is entry.task or task == entry.name:
             return entry
@@ -71,7 +73,7 @@ def look_up(task: str | Task) -> Entry:
 
 
 def variant_for(entry: Entry, settings: TrainingSettings) -> Entry:
-    """MountainCar's heuristics depend on the revision, and its tiles on `authors_details`."""
+    """Adapt MountainCar's heuristics to `revision`, and its features to `authors_details`."""
     environment, _, heuristic = entry.name.partition("-")
     if environment != "mountaincar":
         return entry

@@ -1,4 +1,4 @@
-"""The `barfi` command. PyTorch is imported inside each verb, so that `--help` is quick."""
+"""The `barfi` command. Each subcommand imports PyTorch itself, so that `--help` is quick."""
 
 import math
 from collections.abc import Sequence
@@ -29,8 +29,8 @@ Source = Annotated[
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """Options that stand for the config keys of the same names."""
+class ConfigFlags:
+    """Command-line options that override the config keys of the same names."""
 
     method: Annotated[
         str | None,
@@ -52,15 +52,17 @@ class Recipe:
 
 
 @verb(app)
-def train(task: Source, recipe: Recipe, options: RunOptions) -> None:
+def train(task: Source, config_flags: ConfigFlags, options: RunOptions) -> None:
     """Train a policy, and keep its returns, plots and checkpoints in a folder."""
-    verbs.execute(*_prepare(task, options, asdict(recipe)), options.resume)
+    verbs.execute(*_prepare(task, options, asdict(config_flags)), options.resume)
 
 
 @verb(app)
-def tune(task: Source, recipe: Recipe, options: TuneOptions, seeds: Seeds = None) -> None:
+def tune(
+    task: Source, config_flags: ConfigFlags, options: TuneOptions, seeds: Seeds = None
+) -> None:
     """Search the config's tune.space with Optuna, and write the best config as best.toml."""
-    flags = asdict(recipe) | {"seeds": seeds}
+    flags = asdict(config_flags) | {"seeds": seeds}
     verbs.search(*_prepare(task, options, flags, suffix="-study"), options.resume)
 
 
@@ -102,7 +104,7 @@ def tasks() -> None:
 def _prepare(
     task: str, options: FolderOptions, flags: dict[str, Any], suffix: str = ""
 ) -> tuple[Any, Any, Path]:
-    """The kind of job, its config and its folder."""
+    """Return the job's class, its config and its output folder."""
     _require_extra()
     from rl_tasks.catalogue import TASKS
     from rl_tasks.experiment import TrainingConfig, TrainingJob, stored_choices
@@ -114,7 +116,7 @@ def _prepare(
         source, out = verbs.locate(path, out, suffix)
     config = verbs.load(TrainingJob, source, changes, flags)
     folder = out or Path("runs", f"{config.task.rpartition(':')[2]}-{config.method}{suffix}")
-    # What is resumed keeps its learner and its revision, unless the config names others.
+    # A resumed run keeps its learner and its revision, unless the config names others.
     stored = stored_choices(folder) if options.resume else {}
     if changed := [name for name in stored if stored[name] != getattr(config.settings, name)]:
         named = given_settings(TrainingConfig.load(source).settings)

@@ -1,4 +1,4 @@
-"""The config of the `barfi` command, and a training run as a job that it can keep and tune."""
+"""The config of the `barfi` command, and the job through which the command runs a training."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,23 +28,24 @@ class TrainingConfig(Experiment):
     code_key: ClassVar[str] = "task"
 
     threads: PositiveInt | None = 1
-    """CPU threads of each run."""
+    """The number of CPU threads for each run."""
     task: str
     """A built-in task, or a function that returns a `Task`, as `file.py:function`."""
     method: str = "barfi"
     """`barfi`, or one of the baselines in `barfi train --help`."""
     preset: Literal["default", "paper"] = "default"
-    """Fills in whatever `solver` and `settings` leave out."""
+    """The preset that supplies whatever `solver` and `settings` leave out."""
     episodes: PositiveInt | None = None
-    """Episodes to train for. The task's own budget when this and `steps` are left out."""
+    """The number of episodes to train for. Without this or `steps`, the task's own budget
+    applies."""
     steps: PositiveInt | None = None
-    """Environment steps to train for, in place of `episodes`."""
+    """The number of environment steps to train for, in place of `episodes`."""
     device: str | None = None
     """Where the networks compute, such as `cuda`. A run may resume elsewhere. GPUs are untested."""
     settings: TrainingSettings | None = None
     """A table of training settings, which override the preset's."""
     solver: SerializeAsAny[Settings] | None = None
-    """Only BARFI has one. The baselines ignore it, so one config serves every method."""
+    """BARFI's solver. The baselines ignore it, so one config serves every method."""
 
     @field_validator("task", "method")
     @classmethod
@@ -77,7 +78,7 @@ class TrainingConfig(Experiment):
     def load(
         cls, source: Source, changes: Mapping[str, Any] | None = None, *, run_code: bool = False
     ) -> Self:
-        """A budget among the changes replaces the source's, of whichever kind that is."""
+        """Load a config. `steps` or `episodes` in `changes` replaces either one in the source."""
         changes = changes or {}
         if changes.get("steps") or changes.get("episodes"):
             changes = {"steps": None, "episodes": None, **changes}
@@ -116,15 +117,15 @@ class TrainingConfig(Experiment):
         return self.model_copy(update={key: getattr(training, key) for key in keys})
 
     def identity(self) -> dict[str, Any]:
-        """A run is the same run, whether or not its config knew of settings that it ignores."""
+        """Leave out the settings that the run ignores, so that older configs still match."""
         identity = super().identity()
-        unread = {k for k, v in AS_FIRST_RELEASED.items() if identity.get(f"settings.{k}") == v}
-        if not self.task.startswith("mountaincar"):  # the preset's part shows in other settings
-            unread.add("revision")
+        ignored = {k for k, v in AS_FIRST_RELEASED.items() if identity.get(f"settings.{k}") == v}
+        if not self.task.startswith("mountaincar"):  # elsewhere it only changes other settings
+            ignored.add("revision")
         if identity.get("settings.learner") != "ppo":
-            unread |= {"learner", *OWN_SETTINGS["ppo"]}
-        unread = {"device", *(f"settings.{name}" for name in unread)}
-        return {key: value for key, value in identity.items() if key not in unread}
+            ignored |= {"learner", *OWN_SETTINGS["ppo"]}
+        ignored = {"device", *(f"settings.{name}" for name in ignored)}
+        return {key: value for key, value in identity.items() if key not in ignored}
 
 
 class TrainingJob(Job):
@@ -176,7 +177,7 @@ class TrainingJob(Job):
 
 
 def stored_choices(folder: Path) -> dict[str, Any]:
-    """The learner and revision of a folder's run or study. Those from before PPO name none."""
+    """Return a stored run's or study's learner and revision. No learner there means replay."""
     settings = TrainingConfig.load(folder / CONFIG).settings if (folder / CONFIG).exists() else None
     if settings is None:
         return {}
@@ -184,7 +185,7 @@ def stored_choices(folder: Path) -> dict[str, Any]:
 
 
 def saved_run(folder: Path) -> Run:
-    """The run as its latest checkpoint has it."""
+    """Load the run in a folder from its latest checkpoint."""
     saved = load_checkpoint(folder)
     if saved is None:
         raise BilevelError(

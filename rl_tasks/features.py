@@ -1,4 +1,7 @@
-"""Fixed features of an observation, on which policies, rewards and values are built."""
+"""Fixed features of an observation: the inputs of the replay learner's linear models.
+
+PPO uses only `StateCodes`, to encode discrete observations.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,15 +9,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
 from rl_tasks.jit import jit
-
-Array = NDArray[Any]
+from rl_tasks.spaces import Array
 
 
 class Features(ABC):
-    """Maps flattened observations, one a row, to float32 rows of `size` features."""
+    """Maps rows of flattened observations to float32 rows of `size` features."""
 
     size: int
     needs_data = False
@@ -24,7 +25,7 @@ class Features(ABC):
     def __call__(self, observations: Array) -> Array: ...
 
     def of(self, observations: Array) -> Array:
-        """The features of observations that still have their own shape."""
+        """Flatten a batch of observations and return their features."""
         return self(observations.reshape(len(observations), -1))
 
     def fit(self, observations: Array) -> None:  # noqa: B027
@@ -39,7 +40,10 @@ class Features(ABC):
 
 @jit()
 def fourier(observation: Array, low: Array, span: Array, out: Array) -> None:
-    """cos(π c·s) for each c in {0, …, 3}ᵈ, by rotating earlier terms: 2d calls of sin and cos."""
+    """Write cos(π c·s) for each c in {0, …, 3}ᵈ into `out`, where s is the scaled observation.
+
+    Each term is a rotation of an earlier one, so it takes only 2d calls of sin and cos.
+    """
     sines = np.empty_like(out)
     out[0], sines[0], filled = 1.0, 0.0, 1
     for axis in range(len(low)):
@@ -56,7 +60,7 @@ def fourier(observation: Array, low: Array, span: Array, out: Array) -> None:
 
 @jit()
 def tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
-    """Five offset tilings of 4×4 tiles. The active tile of each is 1/5."""
+    """Write five offset tilings of 4×4 tiles into `out`. Each tiling's active tile is 1/5."""
     out[:] = 0.0
     for tiling in range(5):
         tile = 0
@@ -69,8 +73,11 @@ def tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
 
 @jit()
 def quarter_tiles(observation: Array, low: Array, span: Array, out: Array) -> None:
-    """Tiles a quarter of the range wide, offset along the diagonal, and running on into the next
-    row at the border. Unlike `tiles`, they have an edge at the middle of each range."""
+    """Write the authors' five tilings into `out`.
+
+    Tiles are a quarter of the range wide, are offset along the diagonal, and wrap into the next row
+    at the border. Unlike `tiles`, they have an edge at the middle of each range.
+    """
     out[:] = 0.0
     for tiling in range(5):
         tile = 0
@@ -118,7 +125,7 @@ class QuarterTiles(Basis):
 
 
 class Raw(Features):
-    """The observation itself."""
+    """Uses the observation itself as the features."""
 
     def __init__(self, size: int) -> None:
         self.size = size

@@ -1,4 +1,4 @@
-"""Numba's compiler, with a cache that is never stale and never required."""
+"""Numba's compiler, with a disk cache that notices changes in imported functions."""
 
 import hashlib
 import inspect
@@ -13,12 +13,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def jit(**options: Any) -> Callable[[Function], Function]:
-    """`numba.njit`, cached on disk wherever something can be written."""
+    """Like `numba.njit`, with a disk cache if there is a folder that can be written."""
 
     def decorate(function: Any) -> Any:
         name = function.__qualname__
         try:
-            # Numba watches the function's own file only, but it names the cache after the function.
+            # Numba notices changes only in the function's own file. It names the cache after the
+            # function, so a digest in that name also catches changes in the functions it calls.
             function.__qualname__ = f"{name}_{_digest(function)}"
             return njit(cache=True, **options)(function)
         except (OSError, RuntimeError):
@@ -30,7 +31,7 @@ def jit(**options: Any) -> Callable[[Function], Function]:
 
 
 def _digest(function: Any) -> str:
-    """Of its file, and of those whose compiled functions that file imports."""
+    """Hash a function's file, and the files whose compiled functions that file imports."""
     digest = hashlib.sha256(Path(inspect.getfile(function)).read_bytes())
     for value in list(function.__globals__.values()):
         if is_jitted(value) and value.py_func.__globals__ is not function.__globals__:

@@ -1,4 +1,4 @@
-"""What a run gives back: its history, the trained policy and the learned reward."""
+"""The result of training: the history, the trained policy and the learned reward."""
 
 from typing import Any
 
@@ -6,14 +6,13 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from bilevel import ConfigError
-from rl_tasks.courses.base import Learned, Policy, Reward
-from rl_tasks.courses.replay_results import LearnedReward, TrainedPolicy
-from rl_tasks.experience.rollouts import Scorer
-from rl_tasks.features import Array
-from rl_tasks.task import AnyEnv
+from rl_tasks.algorithm import Learned, Policy, Reward
+from rl_tasks.paper.results import LearnedReward, TrainedPolicy
+from rl_tasks.spaces import Array
+from rl_tasks.task import AnyEnv, Scorer
 from rl_tasks.wrapping import PaysLearnedReward, VectorPaysLearnedReward
 
-__all__ = ["LearnedReward", "Row", "Run", "TrainedPolicy"]  # stored pickles look for two here
+__all__ = ["LearnedReward", "Row", "Run", "TrainedPolicy"]  # old pickles name the first and last
 
 Row = dict[str, Any]
 
@@ -22,19 +21,21 @@ class Run:
     """The result of training. Later training of the same `Training` does not change it."""
 
     history: list[Row]
-    """For each finished episode: `episode`, `return` and `length`, and under a budget of steps the
-    `step` of the run at which it ended. BARFI adds `learned_return`, `discount` and, for each
-    heuristic, `trust_<name>`. Under PPO it also adds `start`, the first weight of the start that
-    played the episode."""
+    """A row for each finished episode, with `episode`, `return` and `length`. Under a budget of
+    steps, `step` is the run's step at which the episode ended. BARFI adds `learned_return`,
+    `discount` and a `trust_<name>` for each heuristic. Under PPO it also adds `start`, which tells
+    the candidate that played: 0 ignores the heuristics, 1 follows them and −1 opposes them, while
+    2, 3, … follow the first, second, … heuristic alone."""
     returns: Array
     """The undiscounted primary return of each finished episode."""
     env_steps: int
-    """The steps played in all, with those of episodes that had not finished."""
+    """The number of steps played, including those of unfinished episodes."""
     policy: Policy
-    """`policy(obs)` is the most likely action, and `policy(obs, rng)` one sampled with a NumPy
-    generator. A third argument, `action_mask`, takes `info["action_mask"]`. It can be pickled, and
-    `policy.network` is the module. If the environment has normalising wrappers,
-    `policy.prepare(env)` fixes those of a new one at the statistics that training ended with."""
+    """The trained policy. `policy(obs)` is the most likely action, and `policy(obs, rng)` samples
+    one with a NumPy generator. A third argument, `action_mask`, takes `info["action_mask"]`. The
+    policy can be pickled, and `policy.network` is its module. If the environment has normalising
+    wrappers, `policy.prepare(env)` freezes those of a new environment at the final statistics of
+    training."""
 
     def __init__(self, rows: list[Row], env_steps: int, learned: Learned) -> None:
         self.history = [dict(row) for row in rows]
@@ -58,8 +59,10 @@ class Run:
 
     @property
     def trust(self) -> dict[str, float]:
-        """Each heuristic's mean weight: under PPO on the policy's last rollout, and under replay
-        over the last 30 episodes. That of r_p starts at 1."""
+        """Each heuristic's mean weight in the learned reward, where that of r_p starts at 1.
+
+        The mean is over the policy's last rollout under PPO, and the last 30 episodes under replay.
+        """
         if self._learned.trust is not None:
             return dict(self._learned.trust)
         recent = self.history[-30:] if self._learned.reward else []
@@ -67,27 +70,27 @@ class Run:
         return {name: float(np.mean([row[f"trust_{name}"] for row in recent])) for name in names}
 
     def explain(self) -> str:
-        """What became of each heuristic, in plain words."""
+        """Say in plain words how each heuristic affected the run."""
         if self._learned.explain is None:
             return "This method mixes the rewards by a fixed rule, and learns no trust."
         return self._learned.explain(self.trust)
 
     def evaluate(self, episodes: int = 10, seed: int = 0) -> Array:
-        """The primary returns of new episodes, with sampled actions and no learning.
+        """Play new episodes with sampled actions and no learning, and return their primary returns.
 
-        They are played in new environments, so a training that goes on is not disturbed.
+        The episodes use new environments, so a training in progress is not disturbed.
         """
         if episodes < 1 or seed < 0:
             raise ConfigError(f"Need episodes ≥ 1 and seed ≥ 0, not {episodes} and {seed}.")
-        rng = np.random.default_rng([seed, 2])  # apart from the training run of that seed
+        rng = np.random.default_rng([seed, 2])  # independent of training with the same seed
         return np.array(self._learned.play(episodes, rng))
 
     def wrap(self, env: AnyEnv | None = None) -> Any:
-        """An environment that pays the learned reward: `env`, or else a new one of the task.
+        """Wrap `env`, or a new environment of the task, so that it pays the learned reward.
 
-        `info["primary_reward"]` keeps r_p. Normalising wrappers in the environment are fixed at the
-        statistics that training ended with. The reward was fitted to this learner, and is not sure
-        to suit another.
+        `info["primary_reward"]` keeps r_p. Normalising wrappers in the environment are frozen at
+        the final statistics of training. The reward was fitted to this run's learner, and may not
+        suit another.
         """
         reward, task = self.reward, self._learned.task
         inner = task.make_env() if env is None else env

@@ -1,4 +1,4 @@
-"""Every setting of a training run. The presets say where each task departs from these."""
+"""Every setting of a training run. The presets override some of these defaults for each task."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -16,146 +16,167 @@ from bilevel import Settings
 
 
 class TrainingSettings(Settings):
-    """A preset fills these in for each environment, and `settings=` overrides any of them."""
+    """The settings of a run. A preset fills them in, and `settings=` overrides any of them."""
 
     # Every method
 
     learner: Literal["ppo", "replay"] | None = None
-    """What trains the policy under BARFI: PPO on a neural network, or the paper's REINFORCE on
-    replayed episodes. When left out, it is the one whose own settings are given, or else `ppo` for
-    your task and `replay` for a built-in one. Every other method has its own learner."""
+    """The algorithm that trains the policy under BARFI. `ppo` is PPO on a neural network, and
+    `replay` is the paper's REINFORCE on replayed episodes. Giving a setting that only one of them
+    reads selects that one. Otherwise the default is `ppo` for your own task and `replay` for a
+    built-in one. The baseline methods ignore this setting."""
     aux_scale: float = 1.0
-    """Multiplies every heuristic. At 0 there is none, and the learned reward is intrinsic."""
+    """A factor on every heuristic. At 0 the heuristics are off, and BARFI learns an intrinsic
+    reward."""
     discount: Annotated[float, Field(gt=0, lt=1)] = 0.99
-    """The discount of primary returns, and where the learned discount starts."""
+    """The discount of primary returns, and the initial value of the learned discount."""
     revision: Literal[1, 2] = 2
-    """Of the `paper` preset and of MountainCar's heuristics. A stored run keeps its own."""
+    """The version of the `paper` preset and of MountainCar's heuristics. A stored run keeps the
+    version that it began with."""
 
     # PPO and BARFI
 
     policy_lr: PositiveFloat = 0.03
-    """The policy's step size. Under PPO it is the critic's too, and falls to 0 with the budget."""
+    """The policy's learning rate. Under PPO the critic shares it, and it decays linearly as the
+    budget is spent."""
     entropy: NonNegativeFloat = 0.004
-    """λ_θ, the weight of the policy's entropy."""
+    """The weight of the policy's entropy bonus, λ_θ in the paper."""
     advantage_decay: Annotated[float, Field(ge=0, le=1)] = 1.0
-    """The λ of generalised advantage estimation. At 1, or with no `baseline`, returns are whole."""
+    """The λ of generalised advantage estimation. At 1, or with `baseline="none"`, advantages use
+    full Monte Carlo returns."""
 
     # PPO
 
     envs: PositiveInt = 8
-    """How many copies of the environment are played side by side. A small budget gets fewer, and
-    a vector environment has its own number."""
+    """The number of copies of the environment that PPO plays at once. A small budget gets fewer,
+    and a vector environment keeps its own number."""
     rollout_steps: PositiveInt = 1024
-    """The steps between two updates, over all the copies. A small budget gets fewer."""
+    """The number of steps between two PPO updates, summed over all environments. A small budget
+    gets fewer."""
     epochs: PositiveInt = 10
-    """Passes over each rollout."""
+    """The number of PPO's passes over each rollout."""
     minibatches: PositiveInt = 4
-    """Gradient steps in each pass."""
+    """The number of gradient steps in each of PPO's passes."""
     clip_range: PositiveFloat = 0.2
-    """A step stops pulling once its action's probability has changed by this share."""
+    """PPO's ε: the probability ratio is clipped to the range from 1 − ε to 1 + ε."""
     hidden: PositiveInt = 64
     """The width of the two hidden layers, in the policy and in the critic."""
 
     # The replay learner
 
     compiled: bool = True
-    """Play a built-in task through its fast rollout, and not through Gymnasium."""
+    """Whether the replay learner plays a built-in task in a fast compiled loop, and not through
+    Gymnasium."""
     optimizer: Literal["adam", "rmsprop", "sgd"] = "adam"
-    """For the policy and for the reward."""
+    """The replay learner's optimiser, for both the policy and the learned reward."""
     adam_decay: Annotated[float, Field(ge=0, lt=1)] = 0.99
     """Adam's β₂ for the policy."""
     baseline: Literal["none", "average", "value"] = "value"
-    """What is subtracted from returns: nothing, their running average, or a fitted value."""
+    """What the replay learner subtracts from returns: nothing, their running average, or a fitted
+    value function."""
     normalise_gradient: bool = False
-    """Scale each policy gradient to unit norm, and with `authors_details` each hypergradient."""
+    """Whether to scale each policy gradient to unit norm. With `authors_details`, each
+    hypergradient is scaled too."""
     authors_details: bool = False
-    """Do as the authors' experiments do where the paper is silent: start from a random policy,
-    keep the warm-up's optimiser state, and so on. The page on BARFI lists them."""
+    """Whether to follow the authors' experiments in details that the paper leaves out, such as
+    starting from a random policy and keeping the warm-up's optimiser state. The manual's page on
+    the paper lists them."""
 
     # BARFI on replay: the schedule
 
     warmup_episodes: PositiveInt = 30
-    """N₀, the episodes before the first outer step."""
+    """The number of episodes before the first outer step, N₀ in the paper."""
     warmup_learning: bool = False
-    """During the warm-up, take a REINFORCE step on r_p + r_aux after every `fresh_episodes`."""
+    """Whether the warm-up takes a REINFORCE step on r_p + r_aux after every `fresh_episodes`."""
     warmup_steps: NonNegativeInt = 0
-    """Extra inner steps at the end of the warm-up."""
+    """The number of extra inner steps at the end of the warm-up."""
     fresh_episodes: PositiveInt = 3
-    """δ, the new episodes that each outer step plays."""
+    """The number of new episodes that each outer step plays, δ in the paper."""
     buffer_episodes: PositiveInt = 50
-    """How many of the latest episodes are kept for replay."""
+    """The number of recent episodes that the replay buffer keeps."""
     inner_steps: PositiveInt = 5
-    """Nᵢ, the policy updates before each outer step."""
+    """The number of policy updates before each outer step, Nᵢ in the paper."""
     batch_episodes: PositiveInt = 3
-    """Replayed episodes in each policy update."""
+    """The number of replayed episodes in each policy update."""
     curvature_episodes: PositiveInt = 5
-    """Replayed episodes on which an implicit solver linearises."""
+    """The number of replayed episodes from which an implicit solver estimates the Hessian."""
 
     # BARFI on replay: the inner level
 
     mean_entropy: bool = False
-    """Divide the entropy by the steps played, and not by the time limit as the surrogate is."""
+    """Whether to average the entropy over the steps played. Otherwise its sum is divided by the
+    time limit, like the rest of the loss."""
     entropy_in_return: bool = False
-    """Add −λ_θ·log π to each reward in place of the entropy term. Needs `gmres` or `unrolled`."""
+    """Whether to add −λ_θ·log π to each reward, in place of the entropy bonus. It needs the solver
+    `gmres` or `unrolled`."""
     l2: NonNegativeFloat = 0.0
-    """The weight of ½‖θ‖²."""
+    """The weight of the penalty ½‖θ‖² on the policy's parameters."""
     clip_ratio: bool = True
-    """Weight each replayed step by min(π / π_behaviour, 1)."""
+    """Whether to weight each replayed step by the clipped importance ratio, min(π / π_behaviour,
+    1)."""
     max_log_ratio: NonNegativeFloat = 0.0
-    """As in PPO, a replayed step stops pulling once log π has moved this far its way. 0 is off."""
+    """As in PPO's clipping, a replayed step gives no gradient once log π has moved this far in the
+    direction of its advantage. 0 turns the clipping off."""
 
     # BARFI: the outer level
 
     initial_trust: float | Literal["auto"] = "auto"
-    """Each heuristic's weight at the start. Under PPO, `auto` races 0, 1 and −1. Under replay it is
-    0 if the warm-up's primary returns vary, and otherwise tries 1, 0 and −1 until they do."""
+    """The initial weight of each heuristic. Under PPO, `auto` trains candidates that start at 0, 1
+    and −1, and keeps the best. Under replay, `auto` is 0 if the warm-up's primary returns vary, and
+    otherwise tries 1, 0 and −1 until they do."""
     evidence_gain: NonNegativeFloat = 0.5
-    """Under PPO a weight lies this times (|t| − 2)² from its start, where t is the t-statistic of
-    its recent hypergradients. At 0 the hypergradient is switched off."""
+    """How far hypergradients move a weight under PPO. The weight is this gain times (|t| − 2)² from
+    its initial value, where t is the t-statistic of its recent hypergradients, and does not move
+    while |t| < 2. At 0 the hypergradient has no effect."""
     foresight_gain: NonNegativeFloat = 14.0
-    """Under PPO, while r_p is rare, a weight gains this times the slope at which its heuristic
-    foretells r_p's advantage. At 0 that is switched off."""
+    """How far regression moves a weight under PPO while the primary reward is rare. The primary
+    advantage is regressed on each heuristic's future payments, and this gain times the slope is
+    added to that heuristic's weight. 0 turns the regression off."""
 
     # BARFI on replay: the outer level
 
     reward_heads: Literal["state", "random", "scalar"] = "state"
-    """The weights in r_φ: linear in the features, from `initial_trust` or from a random layer, or
-    scalars with that of r_p fixed at 1."""
+    """The form of the weights in the replay learner's reward. With `state` they are linear in the
+    features and start at `initial_trust`. With `random` they are linear and start at random. With
+    `scalar` they are constants, and that of r_p is fixed at 1."""
     scale_rewards: bool = True
-    """Measure each reward in units of its largest discounted return in the warm-up."""
+    """Whether to divide each reward by its largest discounted return in the warm-up."""
     trust_lr: NonNegativeFloat | None = 0.02
-    """The step size of the weights' constant terms. With `None` it is `reward_lr`."""
+    """The learning rate of the weights' constant terms. `None` means `reward_lr`."""
     reward_lr: NonNegativeFloat = 0.005
-    """The step size of the rest of the learned reward."""
+    """The learning rate of the learned reward's other parameters."""
     discount_lr: NonNegativeFloat = 0.002
-    """The step size of the learned discount's logit. At 0 the discount is fixed."""
+    """The learning rate of the learned discount's logit. At 0 the discount is fixed."""
     reward_penalty: NonNegativeFloat = 0.0
-    """λ_φ, the weight of ‖φ‖."""
+    """The weight of the penalty ‖φ‖ on the learned reward's parameters, λ_φ in the paper."""
     discount_penalty: NonNegativeFloat = 0.0
-    """λ_γ, the weight of the learned discount, which favours short horizons."""
+    """The weight of a penalty on the learned discount, which favours short horizons, λ_γ in the
+    paper."""
     normalise_hypergradient: bool = True
-    """Divide the part of the hypergradient that flows through the policy by its root-mean-square
-    norm so far, so that the two penalties mean the same under every solver."""
+    """Whether to divide the part of the hypergradient that flows through the policy by its
+    root-mean-square norm so far. The two penalties then have the same strength under every
+    solver."""
 
     # REINFORCE and actor-critic
 
     reinforce_lr: PositiveFloat = 0.01
-    """REINFORCE's step size."""
+    """The learning rate of the REINFORCE baselines."""
     actor_critic_lr: PositiveFloat = 0.01
-    """The actor's step size."""
+    """The actor's learning rate in the actor-critic baselines."""
     reinforce_entropy: NonNegativeFloat = 0.0
-    """The weight of the policy's entropy under REINFORCE."""
+    """The weight of the entropy bonus in the REINFORCE baselines."""
     actor_critic_entropy: NonNegativeFloat = 0.0
-    """The same under actor-critic, which sums it over the steps whatever `mean_entropy` says."""
+    """The weight of the entropy bonus in the actor-critic baselines, which ignore
+    `mean_entropy`."""
     reinforce_every: PositiveInt = 1
-    """REINFORCE learns from one episode in so many."""
+    """The number of episodes between two REINFORCE updates. Each update uses only the last one."""
     trace_decay: Annotated[float, Field(ge=0, le=1)] = 0.9
-    """The λ of the critic's λ-returns. At 0 they are one-step targets."""
+    """The λ of the actor-critic's λ-returns. At 0 they are one-step targets."""
 
     @model_validator(mode="before")
     @classmethod
     def _dated(cls, given: Any) -> Any:
-        """The first release stored every setting that it had, and `revision` was not one."""
+        """Give `revision=1` to a config of the first release, which lists all its settings."""
         first = OWN_SETTINGS["replay"] - AS_FIRST_RELEASED.keys()
         is_whole = isinstance(given, Mapping) and first <= given.keys()
         return {"revision": 1, **given} if is_whole else given
@@ -177,7 +198,7 @@ OWN_SETTINGS = {
     },
 }
 # fmt: on
-"""The settings of BARFI that only one learner reads. To give one is to ask for that learner."""
+"""BARFI's settings that only one learner reads. Giving one of them selects that learner."""
 
 AS_FIRST_RELEASED = {
     "revision": 1,
@@ -186,4 +207,4 @@ AS_FIRST_RELEASED = {
     "actor_critic_entropy": 0.0,
     "reinforce_every": 1,
 }
-"""The replay learner's later settings, at the values under which it does what it first did."""
+"""Settings added after the first release, at the values that reproduce its behaviour."""

@@ -1,15 +1,17 @@
-"""A Dict or Tuple space as a flat list of its parts, and back."""
+"""Flattens a Dict or Tuple space into a list of its parts, and nests values back."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from gymnasium import spaces
+from numpy.typing import NDArray
 
+Array = NDArray[Any]
 Path = tuple[str | int, ...]
 
 
 def parts_of(space: spaces.Space[Any], path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """Each space that holds no other, with the keys that lead to it."""
+    """Yield each leaf of a nested space, with the keys that lead to it."""
     if isinstance(space, spaces.Dict):
         for key, inner in space.spaces.items():
             yield from parts_of(inner, (*path, key))
@@ -27,7 +29,7 @@ def pick(value: Any, path: Path) -> Any:
 
 
 def assemble(space: spaces.Space[Any], values: Iterator[Any]) -> Any:
-    """One value for each part, nested as the space is."""
+    """Nest `values`, one for each leaf, in the way that the space is nested."""
     if isinstance(space, spaces.Dict):
         return {key: assemble(inner, values) for key, inner in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
@@ -36,5 +38,5 @@ def assemble(space: spaces.Space[Any], values: Iterator[Any]) -> Any:
 
 
 def spans(widths: list[int]) -> list[slice]:
-    """Where each part lies, when they are laid end to end."""
+    """Return the slice of each part, when parts of these widths are concatenated."""
     return [slice(sum(widths[:index]), sum(widths[: index + 1])) for index in range(len(widths))]

@@ -1,23 +1,27 @@
-"""What a user brings: an environment, and heuristics that may or may not help."""
+"""A user's task: an environment, its primary reward and its heuristics, with their checks."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import gymnasium
+import numpy as np
+import torch
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.wrappers import TimeLimit
-from torch import nn
+from torch import Tensor, nn
 
-from bilevel import ProblemError
+from bilevel import NonFiniteError, ProblemError
 from rl_tasks.spaces import parts_of
 
 Env = gymnasium.Env[Any, Any]
 AnyEnv = Env | VectorEnv[Any, Any, Any]
 RewardFunction = Callable[[Any, Any, Any, dict[str, Any]], float]
 """(observation, action, next observation, info) -> reward"""
+_LARGEST_REWARD = float(np.finfo(np.float32).max)
 _SUPPORTED = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -34,25 +38,25 @@ class Task:
     aux_reward: RewardFunction | Sequence[RewardFunction] | Mapping[str, RewardFunction] | None = (
         None
     )
-    """One heuristic, or several in a list or by name. Each is a function of
-    `(obs, action, next_obs, info)`, and is called for many episodes in turn.
-    With none, r_φ is an intrinsic reward."""
+    """One heuristic reward, or several in a list or a dict. Each is a function of `(obs, action,
+    next_obs, info)`, and its calls for several episodes are interleaved. With no heuristic, BARFI
+    learns an intrinsic reward."""
     _: KW_ONLY
     primary_reward: RewardFunction | None = None
-    """What you really want, as a function like a heuristic. The environment's own
-    reward when left out."""
+    """The reward that you really want maximised, as a function with a heuristic's arguments. The
+    default is the environment's own reward."""
     policy: nn.Module | None = None
-    """Maps a batch of observations to logits, or to means that are then squashed into the bounds.
-    Observations are not normalised: they are float32, or int64 for categories, in a dict or tuple
-    if their space is one. Outputs for several parts of an action lie end to end. It is copied, and
-    run in evaluation mode."""
+    """A module that maps a batch of observations to logits, or to means that are then squashed into
+    the action bounds. Observations are not normalised: they are float32, or int64 for categories,
+    in a dict or tuple if their space is one. The outputs for the parts of an action are
+    concatenated. Training uses a copy of the module, in evaluation mode."""
     reward: nn.Module | None = None
-    """Maps (observations, primary [steps], aux [steps, heuristics]) to rewards. It is copied, and
-    gets the rewards unscaled."""
+    """A module that maps (observations, primary [steps], aux [steps, heuristics]) to the learned
+    rewards. It gets the rewards unscaled. Training uses a copy of the module."""
     max_steps: int | None = None
     """Ends each episode after this many steps. Required if the environment has no time limit."""
     description: str = ""
-    """A line for `barfi tasks`."""
+    """The task's line in `barfi tasks`."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.env, str) and not callable(self.env):
@@ -74,7 +78,7 @@ class Task:
 
     @property
     def heuristics(self) -> dict[str, RewardFunction]:
-        """The auxiliary rewards by name: `aux` for a lone one, and `aux_0`, … for a list."""
+        """The auxiliary rewards by name: `aux` for a single one, and `aux_0`, … for a list."""
         if self.aux_reward is None:
             return {}
         if isinstance(self.aux_reward, Mapping):
@@ -84,7 +88,7 @@ class Task:
         return {"aux": self.aux_reward}
 
     def make_env(self) -> Any:
-        """A new environment, checked and with its time limit in place."""
+        """Make a new environment, check its spaces, and apply `max_steps`."""
         env = _from_id(self.env, self.max_steps) if isinstance(self.env, str) else self.env()
         if not isinstance(env, gymnasium.Env | VectorEnv):
             raise ProblemError(
@@ -102,14 +106,20 @@ class Task:
         return env
 
 
+def has_modules(task: Task) -> bool:
+    """Whether the user gave a module. Only then do BARFI's losses need `bilevel`'s guards."""
+    return task.policy is not None or task.reward is not None
+
+
 def spaces_of(env: AnyEnv) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
-    """Of one observation and of one action."""
+    """Return the observation and action spaces of a single environment, even inside a vector."""
     if isinstance(env, VectorEnv):
         return env.single_observation_space, env.single_action_space
     return env.observation_space, env.action_space
 
 
 def reset(env: Env, seed: int) -> tuple[Any, Any]:
+    """Reset an environment, and check that it follows Gymnasium's interface."""
     match env.reset(seed=seed):
         case (observation, Mapping() | None as info):
             return observation, info or {}
@@ -140,7 +150,7 @@ def _takes_a_transition(function: Any) -> bool:
 
 
 def layers(env: AnyEnv) -> Iterator[Any]:
-    """The wrappers, from the outermost in."""
+    """Yield an environment's wrappers, from the outermost to the innermost."""
     while isinstance(env, gymnasium.Wrapper | VectorWrapper):
         yield env
         env = env.env
@@ -173,3 +183,46 @@ def _check_spaces(env: AnyEnv) -> None:
                     "be a Box, a Discrete, a MultiDiscrete or a MultiBinary, or a Dict or Tuple of "
                     f"those. {remedy}."
                 )
+
+
+class Scorer:
+    """Computes and checks a transition's rewards: the primary one, then each heuristic."""
+
+    def __init__(self, task: Task) -> None:
+        self.primary, self.heuristics = task.primary_reward, task.heuristics
+        source = "The environment" if self.primary is None else "primary_reward"
+        self.sources = [source, *(f"The auxiliary reward {name!r}" for name in self.heuristics)]
+
+    def __call__(
+        self, observation: Any, action: Any, following: Any, reward: Any, info: dict[str, Any]
+    ) -> list[float]:
+        transition = (observation, action, following, info)
+        values = [reward if self.primary is None else self.primary(*transition)]
+        values += [heuristic(*transition) for heuristic in self.heuristics.values()]
+        for index, value in enumerate(values):
+            try:
+                values[index] = number = float(value.item() if hasattr(value, "item") else value)
+            except (TypeError, ValueError, RuntimeError):
+                message = f"{self.sources[index]} returned {value!r}. A reward must be one number."
+                raise ProblemError(message) from None
+            if math.isnan(number) or abs(number) > _LARGEST_REWARD:
+                raise NonFiniteError(
+                    f"{self.sources[index]} returned the reward {number} for the observation "
+                    f"{observation} and the action {action}. Rewards must be finite in float32."
+                )
+        return values
+
+
+def check_outputs(network: nn.Module, observations: object, outputs: int) -> None:
+    """Check that a user's policy maps a batch of two observations to the shape (2, outputs)."""
+    kind = "nested as their space is"
+    if isinstance(observations, Tensor):
+        kind = f"of shape {tuple(observations.shape)} and type {observations.dtype}"
+    wanted = f"policy must map observations {kind} to a tensor of shape {(2, outputs)}"
+    try:
+        given = network(observations)
+    except (RuntimeError, TypeError, LookupError, AttributeError) as error:
+        raise ProblemError(f"{wanted}, but it raised: {error}") from error
+    found = tuple(given.shape) if torch.is_tensor(given) else type(given).__name__
+    if found != (2, outputs):
+        raise ProblemError(f"{wanted}, not {found}.")

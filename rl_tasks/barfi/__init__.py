@@ -1,1 +1,1 @@
-"""BARFI around PPO: the learned reward, the two losses, and the race among starts."""
+"""BARFI on PPO: the learned reward, its two losses, its update, and the choice among candidates."""

@@ -1,4 +1,4 @@
-"""The values of the primary reward and of the heuristics, kept apart."""
+"""A critic with separate networks for the primary reward and for the heuristics."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,25 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rl_tasks.experience.arena import Arena
-from rl_tasks.experience.steps import Rollout, Steps
-from rl_tasks.features import Array
-from rl_tasks.learners.critic import Critic, accumulated
+from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.critic import Critic, accumulated
+from rl_tasks.ppo.rollouts import Rollout, StepTensors
+from rl_tasks.spaces import Array
 
-LEVELLING = 0.5
-"""How much of the common error in the heuristics' values one update removes."""
+BIAS_STEP = 0.5
+"""The share of the heuristics' mean value error that one update removes."""
 
 
 class SplitCritic(Critic):
     """PPO's critic of r_p, with a second network for the heuristics.
 
-    In one network, a dense heuristic crowds out a sparse r_p even at weight 0, and errors that the
-    two share pass for evidence that they agree.
+    In a shared network, a dense heuristic would crowd out a sparse r_p even at weight 0. Errors
+    common to both would also make their advantages seem to agree.
     """
 
-    def __init__(self, arena: Arena, heuristics: int) -> None:
-        super().__init__(arena, 1)
-        self.second, self.settings = Critic(arena, heuristics), arena.settings
+    def __init__(self, context: RunContext, heuristics: int) -> None:
+        super().__init__(context, 1)
+        self.second, self.settings = Critic(context, heuristics), context.settings
 
     def __call__(self, inputs: Array) -> Array:
         return np.hstack([super().__call__(inputs), self.second(inputs)])
@@ -39,10 +39,12 @@ class SplitCritic(Critic):
         super().measure(rollout, rewards[:, :1], discount)
         self.second.measure(rollout, rewards[:, 1:], discount)
 
-    def fit(self, steps: Steps, batches: Iterable[Array], lr: float) -> None:
+    def fit(self, steps: StepTensors, batches: Iterable[Array], lr: float) -> None:
         batches = list(batches)
         super().fit(_columns(steps, slice(1)), batches, lr)
-        self.second.fit(self._levelled(_columns(steps, slice(1, None))), batches[::3], lr)
+        self.second.fit(
+            self._with_bias_corrected(_columns(steps, slice(1, None))), batches[::3], lr
+        )
 
     def features(self, inputs: Tensor) -> Tensor:
         return self.second.features(inputs)
@@ -55,8 +57,8 @@ class SplitCritic(Critic):
         self.second.load_state_dict(state["second"])
 
     @torch.no_grad()
-    def _levelled(self, steps: Steps) -> Steps:
-        """Move all values towards the level at which their errors cancel.
+    def _with_bias_corrected(self, steps: StepTensors) -> StepTensors:
+        """Shift the output bias towards a mean TD error of 0, and return the steps to match.
 
         A heuristic often has a large mean. Bootstrapping would take dozens of updates to learn it,
         and saturate the network on the way.
@@ -64,7 +66,7 @@ class SplitCritic(Critic):
         discount, decay = self.settings.discount, self.settings.advantage_decay
         leak = 1 - discount * steps.next_values.ne(0).float()
         errors = steps.rewards + discount * steps.next_values - steps.values
-        shift = LEVELLING * errors.mean(0) / leak.mean(0)
+        shift = BIAS_STEP * errors.mean(0) / leak.mean(0)
         *_, bias = self.second.network.parameters()
         bias.add_(shift)
         lost = accumulated((leak * shift).numpy(), discount * decay, steps.continues.numpy())
@@ -73,6 +75,6 @@ class SplitCritic(Critic):
         )
 
 
-def _columns(steps: Steps, columns: slice) -> Steps:
+def _columns(steps: StepTensors, columns: slice) -> StepTensors:
     names = ("rewards", "values", "next_values", "advantages")
     return replace(steps, **{name: getattr(steps, name)[:, columns] for name in names})

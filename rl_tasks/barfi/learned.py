@@ -1,4 +1,4 @@
-"""The reward that a run of BARFI around PPO gives back."""
+"""The learned reward that a run of BARFI on PPO returns to the user."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -9,24 +9,24 @@ import torch
 from torch import nn
 
 from bilevel import ConfigError
+from rl_tasks.barfi.candidate import Candidate
 from rl_tasks.barfi.rewards import OwnReward, Signals
-from rl_tasks.barfi.start import Start
 
 
 class AlignedReward:
-    """r_φ on the scale of r_p, from an observation and the rewards of the step taken there."""
+    """Maps an observation and that step's rewards to r_φ, on the scale of r_p."""
 
     VERSION = 1
 
-    def __init__(self, start: Start) -> None:
-        settings = start.arena.settings
+    def __init__(self, start: Candidate) -> None:
+        settings = start.context.settings
         self._reward, self._normaliser = deepcopy((start.hyper.reward, start.agent.normaliser))
         self._units = torch.tensor(start.agent.units, dtype=torch.float32)
         self._aux_scale, self.discount = settings.aux_scale, settings.discount
 
     @property
     def module(self) -> nn.Module:
-        """The trained copy of `Task.reward`, or else the built-in blend."""
+        """The trained copy of `Task.reward`, or else the built-in `Blend`."""
         return self._reward.module if isinstance(self._reward, OwnReward) else self._reward
 
     @torch.no_grad()

@@ -1,4 +1,4 @@
-"""BARFI's two levels around PPO, and the curvature that links them."""
+"""BARFI's inner loss, outer loss and curvature loss on PPO, and the batch that they read."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,23 +7,24 @@ import torch
 from torch import Tensor, nn
 
 from rl_tasks.barfi.rewards import Signals
-from rl_tasks.experience.returns import discounted_returns
-from rl_tasks.experience.steps import Steps
-from rl_tasks.learners.ppo import standardised
 from rl_tasks.models.actor import Actor
+from rl_tasks.ppo.agent import standardised
+from rl_tasks.ppo.rollouts import StepTensors
+from rl_tasks.returns import discounted_returns
 from rl_tasks.settings import TrainingSettings
 
 FISHER_STEPS = 256
-"""About so many of a rollout's steps measure the curvature."""
+"""The approximate number of a rollout's steps from which the Fisher matrix is estimated."""
 RIDGE = 0.01
-"""Keeps the linear baseline from fitting the noise of one rollout."""
+"""The ridge penalty that keeps the linear baseline from fitting the noise of one rollout."""
 
 
 class Hyper(nn.Module):
-    """The reward, and for each heuristic a probe that stays at 0.
+    """The outer variables: the learned reward, and for each heuristic a probe that stays at 0.
 
-    A probe adds its heuristic's advantages to the finished ones. Its hypergradient therefore says
-    whether the heuristic points where r_p does, whatever weight it has and whatever the reward is.
+    A probe is a coefficient on its heuristic's advantages, added to the final ones. Its
+    hypergradient therefore says whether the heuristic's policy gradient agrees with that of r_p,
+    whatever the learned reward is.
     """
 
     def __init__(self, reward: nn.Module, heuristics: int) -> None:
@@ -33,13 +34,14 @@ class Hyper(nn.Module):
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """A rollout, ready to give the advantages of any reward."""
+class RolloutBatch:
+    """A rollout with what it takes to compute the advantages of any learned reward."""
 
-    steps: Steps
+    steps: StepTensors
     units: Tensor
+    """The scale that each reward was divided by."""
     features: Tensor
-    """Of each step's state, for a linear baseline."""
+    """The features of each step's state, for the linear baseline."""
     terminated: Tensor
     settings: TrainingSettings
 
@@ -49,16 +51,17 @@ class Lesson:
         return Signals(steps.observations, steps.inputs, steps.rewards, self.units)
 
     @property
-    def is_silent(self) -> bool:
-        """Whether r_p made no difference between any two steps, and so gives no hypergradient."""
+    def has_no_primary_signal(self) -> bool:
+        """Whether r_p cannot tell any two steps apart, and so gives no hypergradient."""
         primary = self.steps.rewards[:, 0]
         return bool((primary == primary[0]).all() and not (primary[0] and self.terminated.any()))
 
     def advantages(self, hyper: Hyper) -> Tensor:
-        """Standardised as PPO has them, which is how the hypergradient sees a fall in noise.
+        """Return the advantages of the learned reward, differentiable in `hyper`.
 
-        The critics value r_p and each heuristic, and so any fixed blend, with no lag when the
-        weights move. Only what is left of r_φ beyond its mean weights needs a baseline of its own.
+        They are standardised as in PPO, so the hypergradient also favours a reward with less noise.
+        The critics value r_p and each heuristic, and therefore any fixed blend, with no lag when
+        the weights move. Only the state-dependent rest of r_φ needs the linear baseline.
         """
         steps = self.steps
         rewards, weights = hyper.reward(self.signals)
@@ -71,7 +74,7 @@ class Lesson:
 
     @cached_property
     def _linear_baseline(self) -> tuple[Tensor, Tensor]:
-        """LSTD(λ) (Boyan, 2002) as two matrices, so that it is differentiable in the rewards."""
+        """Write LSTD(λ) (Boyan, 2002) as two matrices, so that it is differentiable in rewards."""
         now = nn.functional.pad(self.features, (0, 1), value=1.0)
         then = torch.where(self.steps.continues[:, None], now.roll(-1, 0), now)
         change = self.accumulated(
@@ -81,35 +84,36 @@ class Lesson:
         return change, torch.linalg.inv(now.T @ change + ridge) @ now.T
 
     def accumulated(self, rows: Tensor) -> Tensor:
-        """Each row's sums over later steps, discounted as advantages are."""
+        """Sum each row over the later steps of the episode, with GAE's discount γλ."""
         rate = self.settings.discount * self.settings.advantage_decay
         continues = self.steps.continues.expand_as(rows).flatten()
         return discounted_returns(rows.flatten(), rate, continues).view(rows.shape)
 
 
-def inner(actor: Actor, hyper: Hyper, lesson: Lesson) -> Tensor:
-    """The trust-region problem for which PPO's clipping stands: KL(π ‖ π_old) less the gain."""
-    steps = lesson.steps
+def inner(actor: Actor, hyper: Hyper, batch: RolloutBatch) -> Tensor:
+    """The trust-region loss that PPO's clipping approximates: KL(π ‖ π_old) minus the gain."""
+    steps = batch.steps
     log_ratio = actor(steps).log_prob(steps.actions) - steps.log_prob
-    gain = lesson.settings.clip_range * lesson.advantages(hyper)
+    gain = batch.settings.clip_range * batch.advantages(hyper)
     return (log_ratio.clamp(max=20).exp() * (log_ratio - 1 - gain)).mean()
 
 
 def kl_from_current_policy(
-    actor: Actor, hyper: Hyper, lesson: Lesson, current: Actor | None = None
+    actor: Actor, hyper: Hyper, batch: RolloutBatch, current: Actor | None = None
 ) -> Tensor:
-    """Its Hessian is the Fisher matrix. For a table of logits that is `inner`'s, at its minimum.
+    """The curvature loss, whose Hessian is the Fisher matrix.
 
-    A solver that moves params, in place of differentiating twice, needs `current` to stay behind.
+    For a tabular policy this is also the Hessian of `inner` at its minimum. A solver that moves the
+    parameters, in place of differentiating twice, needs `current` as a fixed reference policy.
     """
-    steps = lesson.steps[:: max(len(lesson.steps) // FISHER_STEPS, 1)]
+    steps = batch.steps[:: max(len(batch.steps) // FISHER_STEPS, 1)]
     distribution = actor(steps)
     with torch.no_grad():
         anchor = distribution if current is None else current(steps)
     return anchor.detach().kl(distribution).mean()
 
 
-def outer(actor: Actor, hyper: Hyper, lesson: Lesson) -> Tensor:
-    """On a rollout of the current policy, its gradient is minus that of the primary return."""
-    steps = lesson.steps
+def outer(actor: Actor, hyper: Hyper, batch: RolloutBatch) -> Tensor:
+    """The policy-gradient loss of the primary return, on a rollout of the current policy."""
+    steps = batch.steps
     return -(actor(steps).log_prob(steps.actions) * standardised(steps.advantages[:, 0])).mean()

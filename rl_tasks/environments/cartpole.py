@@ -8,9 +8,10 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from rl_tasks.environments.compiled import play_linear
-from rl_tasks.experience.rollouts import Played
-from rl_tasks.features import Array, Basis, fourier
+from rl_tasks.features import Basis, fourier
 from rl_tasks.jit import jit
+from rl_tasks.paper.rollouts import Played
+from rl_tasks.spaces import Array
 
 HEURISTICS = ("aligned", "misaligned")
 LIMIT = 500

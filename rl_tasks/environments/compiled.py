@@ -1,13 +1,13 @@
-"""A whole episode of a linear softmax policy in one compiled loop."""
+"""Plays a whole episode of a linear softmax policy in one compiled loop."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numba import njit
 
-from rl_tasks.experience.rollouts import Played
-from rl_tasks.features import Array
 from rl_tasks.jit import jit
+from rl_tasks.paper.rollouts import Played
+from rl_tasks.spaces import Array
 
 
 # Numba cannot cache a function that takes functions, but it can cache one that inlines it.
@@ -20,7 +20,7 @@ def play_linear(
     heuristic_count: int,
     policy: tuple[Array, Array, Array, Array, Array],
 ) -> Played:
-    """`chance` has the environment's random number for each step, and `gumbel` the policy's."""
+    """Play one episode. `chance` is the environment's noise, and `gumbel` is the policy's."""
     low, span, weight, bias, gumbel = policy
     limit, width = len(gumbel), len(low)
     observations = np.empty((limit + 1, width), np.float32)

@@ -6,9 +6,10 @@ import gymnasium
 import numpy as np
 
 from rl_tasks.environments.compiled import play_linear
-from rl_tasks.experience.rollouts import Played
-from rl_tasks.features import Array, Basis, fourier
+from rl_tasks.features import Basis, fourier
 from rl_tasks.jit import jit
+from rl_tasks.paper.rollouts import Played
+from rl_tasks.spaces import Array
 
 HEURISTICS = ("aligned", "misaligned", "partial")
 LIMIT = 50
@@ -20,7 +21,7 @@ NEAR_START = 0.8
 
 @jit()
 def heuristics_at(x: float, y: float) -> tuple[float, float, float]:
-    """What one sub-step that ends at (x, y) earns under each of `HEURISTICS`."""
+    """Return what each of `HEURISTICS` pays for one sub-step that ends at (x, y)."""
     goal = (GOAL_LOW + GOAL_HIGH) / 2
     manhattan = abs(x - goal) + abs(y - goal)
     return (

@@ -7,9 +7,10 @@ import gymnasium
 import numpy as np
 
 from bilevel import ConfigError
-from rl_tasks.experience.rollouts import Played, action_rng
-from rl_tasks.features import Array, Features, Raw
-from rl_tasks.policies import Policy
+from rl_tasks.features import Features, Raw
+from rl_tasks.paper.policies import ReplayPolicy
+from rl_tasks.paper.rollouts import Played, action_rng
+from rl_tasks.spaces import Array
 
 LIMIT = 1000
 
@@ -38,7 +39,7 @@ def features() -> Raw:
 
 
 def forward_reward(observation: Array, action: Array, following: Array, info: Any) -> float:
-    """v4 and v5 name the forward reward differently, but both report the speed that it equals."""
+    """Return the forward speed. It equals the forward reward, which v4 and v5 name differently."""
     return info["x_velocity"]
 
 
@@ -46,7 +47,7 @@ def control_cost(weight: float, observation: Any, action: Array, following: Any,
     return -weight * np.square(action).sum(-1)
 
 
-def play(weight: float, env: Any, policy: Policy, features: Features, seed: int) -> Played:
+def play(weight: float, env: Any, policy: ReplayPolicy, features: Features, seed: int) -> Played:
     """Step MuJoCo directly, which skips about half the cost of a Gymnasium step."""
     from mujoco import mj_step
 

@@ -7,12 +7,14 @@ import gymnasium
 from gymnasium.utils import RecordConstructorArgs
 
 from rl_tasks.environments.compiled import play_linear
-from rl_tasks.experience.rollouts import Played
-from rl_tasks.features import Array, Basis, QuarterTiles, quarter_tiles, tiles
+from rl_tasks.features import Basis, QuarterTiles, quarter_tiles, tiles
 from rl_tasks.jit import jit
+from rl_tasks.paper.rollouts import Played
+from rl_tasks.spaces import Array
 
 HEURISTICS = ("aligned", "partial", "aligned_before", "partial_before")
-"""Of the velocity after the step, then of that before it, which revision 1 of the tasks pays."""
+"""The first two read the velocity after the step. Revision 1 of the tasks uses the last two, which
+read the velocity before it."""
 LIMIT = 2000
 LEFT_WALL, RIGHT_WALL, GOAL, MAX_SPEED = -1.2, 0.6, 0.5, 0.07
 

@@ -1,4 +1,4 @@
-"""What a policy is made of: normalisers, networks, and distributions over actions.
+"""The parts of PPO's policy: observation encoders, networks, and distributions over actions.
 
-Stored policies name these classes by module, so they cannot move.
+Pickled policies name these classes and their attributes, so a move needs a line in `old_pickles`.
 """

@@ -1,4 +1,4 @@
-"""An action space as a product of heads: between a network's outputs and the environment."""
+"""Converts between a network's outputs, distributions over actions, and an action space."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,13 +10,15 @@ from gymnasium import spaces
 from torch import Tensor
 
 from bilevel import ProblemError
-from rl_tasks.features import Array
-from rl_tasks.models.heads import Bernoulli, Categorical, Gaussian, Head, Pull
-from rl_tasks.spaces import assemble, parts_of, spans
+from rl_tasks.models.heads import Backward, Bernoulli, Categorical, Gaussian, Head
+from rl_tasks.spaces import Array, assemble, parts_of, spans
 
 
 class Actions:
-    """Outputs and actions have a column for each step. A choice counts from 0."""
+    """An action space as a product of independent heads.
+
+    Arrays of outputs and actions have a column for each step. Discrete choices count from 0.
+    """
 
     def __init__(self, space: spaces.Space[Any]) -> None:
         self.space = space
@@ -26,7 +28,7 @@ class Actions:
         outputs, widths = [head.outputs for head in heads], [head.width for head in heads]
         self.outputs, self.width = sum(outputs), sum(widths)
         self.heads = list(zip(heads, spans(outputs), spans(widths), strict=True))
-        """Each with its rows among the outputs, and among the actions."""
+        """Each head, with the slices of its rows in the outputs and in the actions."""
         self._spans = spans([sum(head.width for head in group) for group in groups])
         self._frames = [_frame_of(part) for part in self._parts]
         self.bounded = np.concatenate(
@@ -43,25 +45,25 @@ class Actions:
             actions[own] = head.sample(outputs[rows], log_std[rows], rng)
         return actions
 
-    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Pull]:
-        """As `Head.score`, for the whole action."""
+    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
+        """Do what `Head.score` does, for all the heads together."""
         scores = [
             head.score(outputs[rows], log_std[rows], actions[own]) for head, rows, own in self.heads
         ]
         if len(scores) == 1:
             return scores[0]
 
-        def pull(weights: Array, bonus: float) -> tuple[Array, Array]:
-            by_outputs, by_spread = np.empty_like(outputs), np.zeros_like(log_std[:, 0])
+        def backward(weights: Array, entropy_weight: float) -> tuple[Array, Array]:
+            by_outputs, by_log_std = np.empty_like(outputs), np.zeros_like(log_std[:, 0])
             for (_, rows, _), (_, part) in zip(self.heads, scores, strict=True):
-                by_outputs[rows], spread = part(weights, bonus)
-                by_spread[rows] = 0 if spread is None else spread
-            return by_outputs, by_spread
+                by_outputs[rows], spread = part(weights, entropy_weight)
+                by_log_std[rows] = 0 if spread is None else spread
+            return by_outputs, by_log_std
 
-        return np.sum([log_prob for log_prob, _ in scores], axis=0), pull
+        return np.sum([log_prob for log_prob, _ in scores], axis=0), backward
 
-    def towards_mask(self, outputs: Array, masked: Array) -> Array:
-        """The gradient of the log-probability that the unmasked policy would obey the mask."""
+    def mask_gradient(self, outputs: Array, masked: Array) -> Array:
+        """Return the gradient of the log-probability that the unmasked policy obeys the mask."""
         gradient = np.zeros_like(outputs)
         for head, rows, _ in self.heads:
             if isinstance(head, Categorical):
@@ -69,7 +71,7 @@ class Actions:
         return gradient
 
     def for_env(self, actions: Array) -> list[Any]:
-        """Each row of `actions` as a member of the action space."""
+        """Convert each row of `actions` to a member of the action space."""
         members = [
             _members(part, actions[:, span] * scale + origin)
             for part, span, (origin, scale) in zip(
@@ -81,7 +83,7 @@ class Actions:
         return [assemble(self.space, iter(values)) for values in zip(*members, strict=True)]
 
     def offsets(self, mask: Any) -> Array:
-        """What to add to the outputs for a mask: flat, or nested as `space.sample` takes it."""
+        """Convert a mask, flat or nested as for `space.sample`, to offsets on the outputs."""
         flat = _flattened(self.space, mask)
         if len(flat) != self.outputs:
             raise ProblemError(
@@ -100,7 +102,7 @@ class Distribution:
     log_std: Tensor
 
     def log_prob(self, actions: Tensor) -> Tensor:
-        """`actions` has a row for each step."""
+        """Return the log-probability of each row of `actions`."""
         return _total(
             [
                 head.log_prob(self.outputs[rows], self.log_std[rows], actions.T[own])
@@ -113,7 +115,7 @@ class Distribution:
         return _total([head.entropy(*self._of(rows)) for head, rows, _ in heads])
 
     def kl(self, other: Self) -> Tensor:
-        """KL(self ‖ other) at each step."""
+        """Return KL(self ‖ other) at each step."""
         heads = self.actions.heads
         return _total([head.kl(*self._of(rows), *other._of(rows)) for head, rows, _ in heads])
 
@@ -143,13 +145,13 @@ def _heads_for(part: Any) -> list[Head]:
 
 
 def _bounded(box: spaces.Box) -> Array:
-    """Gymnasium often writes "unbounded" as the largest number of the type."""
+    """Return which entries have two bounds. The largest number of a type counts as no bound."""
     largest = 1e30 if np.issubdtype(box.dtype, np.floating) else 2.0**62
     return np.maximum(abs(box.low.astype(float)), abs(box.high.astype(float))).ravel() < largest
 
 
 def _frame_of(part: Any) -> tuple[Array, Array]:
-    """The origin and the scale that take a head's actions to the space's."""
+    """Return the origin and the scale that map a head's actions into the space."""
     if not isinstance(part, spaces.Box):
         return np.ravel(getattr(part, "start", 0)).astype(float), np.ones(1)
     low, high, bounded = (

@@ -6,16 +6,16 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from bilevel import ProblemError
+from rl_tasks.devices import Device, run_on
 from rl_tasks.models.actions import Actions, Distribution
-from rl_tasks.models.devices import Device, run_on
 from rl_tasks.models.heads import FORBIDDEN, Gaussian
 from rl_tasks.models.networks import new_network
 from rl_tasks.models.observations import Observations
+from rl_tasks.task import check_outputs
 
 
-class Seen(Protocol):
-    """What a policy sees of several steps, with a row for each."""
+class PolicyInputs(Protocol):
+    """The inputs of a policy, with a row for each step."""
 
     @property
     def observations(self) -> Tensor: ...
@@ -26,7 +26,7 @@ class Seen(Protocol):
 
 
 class Actor(nn.Module):
-    """The built-in network reads normalised inputs. A user's network reads observations."""
+    """The policy. A built-in network reads normalised inputs, and a user's reads observations."""
 
     device: Device = None
 
@@ -35,7 +35,7 @@ class Actor(nn.Module):
     ) -> None:
         super().__init__()
         self.observations, self.actions, self.is_own = observations, actions, own is not None
-        # In evaluation mode an action has one probability, whether it is taken or learned from.
+        # Evaluation mode gives an action the same probability when it is taken and in the update.
         self.network = (
             new_network(observations, hidden, actions.outputs, gain=0.01)
             if own is None
@@ -47,14 +47,14 @@ class Actor(nn.Module):
         if self.is_own:
             self._check_network()
 
-    def forward(self, steps: Seen) -> Distribution:
+    def forward(self, steps: PolicyInputs) -> Distribution:
         outputs = self.outputs(steps.observations if self.is_own else steps.inputs)
         if steps.offsets is not None:
             outputs = outputs + steps.offsets
         return Distribution(self.actions, outputs.T.contiguous(), self.log_std)
 
     def outputs(self, rows: Tensor) -> Tensor:
-        """Logits and means, with a row for each step and before any mask."""
+        """Return logits and means before any mask, with a row for each step."""
         if not self.is_own:
             return run_on(self.device, self.network, rows)
         outputs = run_on(self.device, self.network, self.observations.for_module(rows))
@@ -65,22 +65,7 @@ class Actor(nn.Module):
 
     @torch.no_grad()
     def _check_network(self) -> None:
-        space = deepcopy(self.observations.space)  # sampling moves its generator
+        space = deepcopy(self.observations.space)  # sampling advances the space's generator
         space.seed(0)
         given = self.observations.for_module(self.observations.rows([space.sample()] * 2))
         check_outputs(self.network, given, self.actions.outputs)
-
-
-def check_outputs(network: nn.Module, observations: object, outputs: int) -> None:
-    """Refuse a user's policy that does not give a row of outputs for each of two observations."""
-    kind = "nested as their space is"
-    if isinstance(observations, Tensor):
-        kind = f"of shape {tuple(observations.shape)} and type {observations.dtype}"
-    wanted = f"policy must map observations {kind} to a tensor of shape {(2, outputs)}"
-    try:
-        given = network(observations)
-    except (RuntimeError, TypeError, LookupError, AttributeError) as error:
-        raise ProblemError(f"{wanted}, but it raised: {error}") from error
-    found = tuple(given.shape) if torch.is_tensor(given) else type(given).__name__
-    if found != (2, outputs):
-        raise ProblemError(f"{wanted}, not {found}.")

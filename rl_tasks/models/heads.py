@@ -1,8 +1,8 @@
 """One distribution for each kind of action, with its gradient written out.
 
-Arrays have a row for each output and a column for each step: sums over a few outputs then
-vectorise. Each head states its formulas twice, in NumPy for speed and in PyTorch for derivatives
-of any order, and the tests hold one against the other.
+Arrays have a row for each output and a column for each step, so that sums over a few outputs
+vectorise. Each head has its formulas twice: in NumPy for speed, and in PyTorch for derivatives of
+any order. The tests compare the two.
 """
 
 import math
@@ -14,27 +14,30 @@ import numpy as np
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from rl_tasks.features import Array
+from rl_tasks.spaces import Array
 
 FORBIDDEN = -1e9
 """The logit of a masked action. With −∞, the entropy would be 0·∞."""
 
-Pull = Callable[[Array, float], tuple[Array, Array | None]]
-"""(weights, bonus) -> the gradients of Σ weights·log π + bonus·Σ entropy in outputs and log σ."""
+Backward = Callable[[Array, float], tuple[Array, Array | None]]
+"""Maps (weights, entropy_weight) to the gradients of Σ weights·log π + entropy_weight·Σ entropy, by
+the outputs and by log σ."""
 
 
 class Head(ABC):
+    """A distribution over one part of an action."""
+
     outputs: int
     width: int
     """How many numbers an action has."""
 
     @abstractmethod
     def sample(self, outputs: Array, log_std: Array, rng: np.random.Generator | None) -> Array:
-        """Actions, which are the most likely ones if there is no generator."""
+        """Sample actions. Without a generator, return the most likely ones."""
 
     @abstractmethod
-    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Pull]:
-        """The log-probability of each action, and a function for the gradients."""
+    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
+        """Return the log-probability of each action, and a function that gives its gradients."""
 
     @abstractmethod
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor: ...
@@ -44,10 +47,10 @@ class Head(ABC):
 
     @abstractmethod
     def kl(self, outputs: Tensor, log_std: Tensor, other: Tensor, other_log_std: Tensor) -> Tensor:
-        """The divergence KL(this ‖ other)."""
+        """Return the divergence KL(this ‖ other)."""
 
     def offsets(self, mask: Array) -> Array:
-        """What to add to the outputs, so that only the actions of a Gymnasium mask are taken."""
+        """Return what to add to the outputs, so that only actions that `mask` allows are taken."""
         return np.zeros(self.outputs)
 
 
@@ -61,7 +64,7 @@ class Categorical(Head):
         noisy = outputs if rng is None else outputs + rng.gumbel(size=outputs.shape)
         return noisy.argmax(0)[None]
 
-    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Pull]:
+    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
         logs = outputs - outputs.max(0)
         probs = np.exp(logs)
         total = probs.sum(0)
@@ -69,14 +72,14 @@ class Categorical(Head):
         logs -= np.log(total)
         taken = np.arange(self.outputs, dtype=actions.dtype)[:, None] == actions
 
-        def pull(weights: Array, bonus: float) -> tuple[Array, None]:
+        def backward(weights: Array, entropy_weight: float) -> tuple[Array, None]:
             gradient = (taken - probs) * weights
-            if bonus:
+            if entropy_weight:
                 terms = probs * logs
-                gradient += bonus * (probs * terms.sum(0) - terms)
+                gradient += entropy_weight * (probs * terms.sum(0) - terms)
             return gradient, None
 
-        return (logs * taken).sum(0), pull
+        return (logs * taken).sum(0), backward
 
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor:
         return outputs.log_softmax(0).gather(0, actions.long())[0]
@@ -103,12 +106,14 @@ class Bernoulli(Head):
     def sample(self, outputs: Array, log_std: Array, rng: np.random.Generator | None) -> Array:
         return outputs > (0 if rng is None else rng.logistic(size=outputs.shape))
 
-    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Pull]:
-        def pull(weights: Array, bonus: float) -> tuple[Array, None]:
+    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
+        def backward(weights: Array, entropy_weight: float) -> tuple[Array, None]:
             probs = 0.5 + 0.5 * np.tanh(0.5 * outputs)
-            return (actions - probs) * weights - bonus * outputs * probs * (1 - probs), None
+            return (actions - probs) * weights - entropy_weight * outputs * probs * (
+                1 - probs
+            ), None
 
-        return -np.logaddexp(0, (1 - 2 * actions) * outputs).sum(0), pull
+        return -np.logaddexp(0, (1 - 2 * actions) * outputs).sum(0), backward
 
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor:
         return -softplus((1 - 2 * actions) * outputs).sum(0)
@@ -135,16 +140,16 @@ class Gaussian(Head):
             return outputs
         return outputs + np.exp(log_std) * rng.standard_normal(outputs.shape, np.float32)
 
-    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Pull]:
+    def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
         precision = np.exp(-log_std)
         errors = (actions - outputs) * precision
         squares = errors * errors
 
-        def pull(weights: Array, bonus: float) -> tuple[Array, Array]:
-            by_spread = (squares - 1) @ weights + bonus * len(weights)
-            return errors * precision * weights, by_spread
+        def backward(weights: Array, entropy_weight: float) -> tuple[Array, Array]:
+            by_log_std = (squares - 1) @ weights + entropy_weight * len(weights)
+            return errors * precision * weights, by_log_std
 
-        return -0.5 * squares.sum(0) - self._normaliser(log_std), pull
+        return -0.5 * squares.sum(0) - self._normaliser(log_std), backward
 
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor:
         errors = (actions - outputs) * (-log_std).exp()

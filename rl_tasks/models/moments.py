@@ -1,14 +1,14 @@
-"""The running mean and spread of rows of numbers."""
+"""The running mean and variance of rows of numbers."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rl_tasks.features import Array
+from rl_tasks.spaces import Array
 
 
 class Moments:
-    """Batches are merged as in Chan et al. (1979)."""
+    """Merges the mean and variance of batches, as in Chan et al. (1979)."""
 
     def __init__(self, width: int) -> None:
         self.count, self.mean, self.variance = 0, np.zeros(width), np.zeros(width)

@@ -11,7 +11,7 @@ IMAGE_FEATURES = 128
 
 
 class Perceptron(nn.Sequential):
-    """Starts with orthogonal weights. `gain` scales those of the last layer."""
+    """Two tanh layers with orthogonal initial weights. `gain` scales the output layer's."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int, gain: float) -> None:
         super().__init__(
@@ -64,7 +64,7 @@ def _linear(inputs: int, outputs: int, gain: float) -> nn.Linear:
 
 
 def _convolutions(image: Image) -> nn.Sequential:
-    """Strided layers, until the shorter side is 6 at most."""
+    """Stack strided convolutions until the image's shorter side is at most 6 pixels."""
     height, width = (image.shape[axis] for axis in image.axes[-2:])
     channels = math.prod(image.shape) // (height * width)
     layers: list[nn.Module] = []

@@ -1,4 +1,4 @@
-"""From an observation of any supported space to a row of numbers, and on to a network's inputs."""
+"""Converts observations of any supported space to flat rows, and rows to a network's inputs."""
 
 import math
 from dataclasses import dataclass
@@ -10,18 +10,18 @@ from gymnasium import spaces
 from torch import Tensor
 
 from bilevel import NonFiniteError, ProblemError
-from rl_tasks.features import Array, StateCodes
+from rl_tasks.features import StateCodes
 from rl_tasks.models.moments import Moments
-from rl_tasks.spaces import assemble, parts_of, pick, spans
+from rl_tasks.spaces import Array, assemble, parts_of, pick, spans
 
-LEAST_IMAGE_SIDE = 8
-FARTHEST = 10.0
+MIN_IMAGE_SIDE = 8
+MAX_DEVIATIONS = 10.0
 """Inputs are clipped this many standard deviations from the mean."""
 
 
 @dataclass(frozen=True)
 class Image:
-    """Where an image lies among the inputs."""
+    """The position and shape of an image within a network's flat inputs."""
 
     columns: slice
     shape: tuple[int, ...]
@@ -30,7 +30,11 @@ class Image:
 
 
 class Observations:
-    """A row holds every number of an observation. Inputs have codes in place of categories."""
+    """Flattens the observations of one space.
+
+    A row holds an observation's raw numbers. A network's inputs are the same, except that each
+    category is replaced by its code.
+    """
 
     def __init__(self, space: spaces.Space[Any]) -> None:
         self.space = space
@@ -44,7 +48,7 @@ class Observations:
         self._spans, self.width, self.size = spans(widths), sum(widths), sum(sizes)
         self.dtype = _row_type(self.parts)
         self.measured = np.repeat([isinstance(part, spaces.Box) for part in self.parts], sizes)
-        """Which inputs are quantities, and so are standardised."""
+        """Which inputs come from a Box. Only those are standardised."""
         self.images = [
             Image(columns, part.shape, axes)
             for part, columns in zip(self.parts, spans(sizes), strict=True)
@@ -64,7 +68,7 @@ class Observations:
         return rows
 
     def coded(self, rows: Array) -> Array:
-        """The inputs before they are standardised."""
+        """Replace the categories in `rows` by their codes."""
         if not any(self._codes):
             return rows
         columns = []
@@ -74,7 +78,7 @@ class Observations:
         return columns[0] if len(columns) == 1 else np.hstack(columns)
 
     def for_module(self, rows: Array | Tensor) -> Any:
-        """What a user's module reads: float32, or int64 for categories, nested as the space is."""
+        """Convert rows for a user's module: float32 or int64 tensors, nested as the space is."""
         table = torch.as_tensor(rows)
         tensors = (
             table[:, span]
@@ -96,7 +100,7 @@ class Observations:
 
 
 class Normaliser:
-    """Standardises each quantity by all that has been seen of it, and an image as a whole."""
+    """Standardises Box inputs by their running moments. The pixels of an image share theirs."""
 
     def __init__(self, observations: Observations) -> None:
         self.observations, self.moments = observations, Moments(observations.size)
@@ -106,7 +110,7 @@ class Normaliser:
         inputs = self.observations.coded(rows)
         if self._needed:
             inputs = (inputs - self.centre) * self.gain
-            np.maximum(np.minimum(inputs, FARTHEST, out=inputs), -FARTHEST, out=inputs)
+            np.maximum(np.minimum(inputs, MAX_DEVIATIONS, out=inputs), -MAX_DEVIATIONS, out=inputs)
         return inputs.astype(np.float32, copy=False)
 
     def update(self, rows: Array) -> None:
@@ -145,15 +149,18 @@ def _row_type(parts: tuple[Any, ...]) -> type:
     if all(isinstance(part, spaces.Box) and part.dtype == np.uint8 for part in parts):
         return np.uint8
     has_categories = any(isinstance(part, spaces.Discrete | spaces.MultiDiscrete) for part in parts)
-    return np.float64 if has_categories else np.float32  # which cannot count past 2²⁴
+    return np.float64 if has_categories else np.float32  # float32 cannot count past 2²⁴
 
 
 def _image_axes(part: spaces.Space[Any]) -> tuple[int, ...] | None:
-    """An image has two long, adjacent axes, and either channels too or bytes for pixels."""
+    """Return `Image.axes`, or None if the space is not an image.
+
+    An image has two long, adjacent axes, and either a further axis or `uint8` pixels.
+    """
     if not isinstance(part, spaces.Box) or len(part.shape) < (2 if part.dtype == np.uint8 else 3):
         return None
     shape = part.shape
     height = max(range(len(shape) - 1), key=lambda axis: min(shape[axis : axis + 2]))
-    if min(shape[height : height + 2]) < LEAST_IMAGE_SIDE:
+    if min(shape[height : height + 2]) < MIN_IMAGE_SIDE:
         return None
     return (*range(height), *range(height + 2, len(shape)), height, height + 1)

@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rl_tasks.features import Array
-from rl_tasks.models.devices import Device
+from rl_tasks.devices import Device
 from rl_tasks.models.networks import Perceptron
+from rl_tasks.spaces import Array
 
 
 class Passes:
-    """Any network, through autograd. It moves the module's trained parameters into one array.
+    """The passes of any network, by autograd.
 
-    Inputs have a row for each step, and outputs a column.
+    The module's trained parameters become views of the one array `values`. Inputs have a row for
+    each step, and outputs have a column for each step.
     """
 
     CHUNK = 512
@@ -29,17 +30,18 @@ class Passes:
         self._trained = [value for value in module.parameters() if value.requires_grad]
         self.values = np.empty(sum(value.numel() for value in self._trained), np.float32)
         self.gradient = np.zeros_like(self.values)
-        self._gradients: dict[Tensor, Array] = {}
+        self._gradients: dict[int, Array] = {}
+        """Each parameter's view of `gradient`, by the parameter's id."""
         start = 0
         for value in self._trained:
             span, shape = slice(start, start := start + value.numel()), tuple(value.shape)
             self.values[span] = value.numpy(force=True).ravel()
             value.data = torch.from_numpy(self.values[span].reshape(shape))
-            self._gradients[value] = self.gradient[span].reshape(shape)
+            self._gradients[id(value)] = self.gradient[span].reshape(shape)
 
     def gradient_of(self, parameter: Tensor) -> Array:
-        """Its part of `gradient`, to read or write."""
-        return self._gradients[parameter]
+        """Return a writable view of one parameter's part of `gradient`."""
+        return self._gradients[id(parameter)]
 
     @torch.no_grad()
     def __call__(self, inputs: Array) -> Array:
@@ -47,22 +49,24 @@ class Passes:
         return np.concatenate([self._function(chunk).numpy() for chunk in chunks]).T
 
     def forward(self, inputs: Array) -> Array:
-        """The outputs, with all kept that `backward` needs."""
+        """Return the outputs, and keep what `backward` needs."""
         with torch.enable_grad():
             self._outputs = self._function(torch.from_numpy(inputs))
         return self._outputs.numpy(force=True).T
 
     def backward(self, by_outputs: Array) -> None:
-        """Fill `gradient`, given the gradient in the outputs of the last `forward`."""
+        """Fill `gradient`, given the gradient by the outputs of the last `forward`."""
         outputs = vars(self).pop("_outputs")
         if outputs.requires_grad:
             pulled = torch.from_numpy(by_outputs.T)
             found = torch.autograd.grad(outputs, self._trained, pulled, materialize_grads=True)
             for value, gradient in zip(self._trained, found, strict=True):
-                self._gradients[value][...] = gradient.numpy()
+                self.gradient_of(value)[...] = gradient.numpy()
 
 
 class PerceptronPasses(Passes):
+    """The passes of the built-in perceptron, written out in NumPy."""
+
     def __init__(self, module: nn.Module, network: Perceptron) -> None:
         super().__init__(module, network)
         layers = [layer for layer in network if isinstance(layer, nn.Linear)]
@@ -103,7 +107,7 @@ class PerceptronPasses(Passes):
 def passes_for(
     module: nn.Module, network: nn.Module, function: Callable[[Tensor], Tensor], device: Device
 ) -> Passes:
-    """`function` runs `network` on `device`. Its parameters are among those of `module`."""
+    """Choose the fastest passes. `function` runs `network`, a part of `module`, on `device`."""
     if isinstance(network, Perceptron) and device is None:
         return PerceptronPasses(module, network)
     return Passes(module, function)

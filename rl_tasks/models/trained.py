@@ -1,4 +1,4 @@
-"""The policy that a run of PPO gives back."""
+"""The trained policy that a run of PPO returns to the user."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from bilevel import ConfigError
-from rl_tasks.features import Array
 from rl_tasks.models.actor import Actor
 from rl_tasks.models.observations import Normaliser
 from rl_tasks.models.passes import passes_for
-from rl_tasks.models.statistics import Statistics, write
+from rl_tasks.spaces import Array
 from rl_tasks.task import AnyEnv
+from rl_tasks.wrapper_statistics import Statistics, write
 
 
 class NeuralPolicy:
@@ -28,7 +28,7 @@ class NeuralPolicy:
 
     @property
     def network(self) -> nn.Module:
-        """The trained copy of `Task.policy`, or else the built-in one, for normalised inputs."""
+        """The trained copy of `Task.policy`, or else the built-in network of normalised inputs."""
         return self._actor.network
 
     def __call__(
@@ -41,7 +41,7 @@ class NeuralPolicy:
         return actions.for_env(actions.sample(outputs, self.log_std, rng).T)[0]
 
     def prepare(self, env: AnyEnv) -> AnyEnv:
-        """Fix the environment's normalising wrappers at the statistics that training ended with."""
+        """Freeze the environment's normalising wrappers at the final statistics of training."""
         write(env, self._statistics, frozen=True)
         return env
 
@@ -49,7 +49,7 @@ class NeuralPolicy:
         return self._passes(rows if self._actor.is_own else self._normaliser(rows))
 
     def constants(self) -> dict[str, Tensor]:
-        """What it takes beside the network to act: inputs are (observation − centre) · gain."""
+        """Return what acting needs besides the network, whose inputs are (obs − centre) · gain."""
         arrays = {"centre": self._normaliser.centre, "gain": self._normaliser.gain}
         return {
             name: torch.tensor(a) for name, a in (arrays | {"log_std": self.log_std[:, 0]}).items()

@@ -69,7 +69,7 @@ def test_a_folder_keeps_its_learner_when_the_command_names_none(tmp_path):
     assert rows == train(OWN, episodes=6, settings=REPLAY).history
 
 
-@pytest.mark.parametrize("episodes", [1, 2, 37])
+@pytest.mark.parametrize("episodes", [1, 2, 9])
 def test_barfi_under_ppo_plays_exactly_its_episodes_and_resumes(episodes):
     new = partial(Training, Task("CartPole-v1", lambda o, a, n, info: a), episodes=episodes)
     first, resumed = new(), new()

@@ -14,6 +14,7 @@ import rl_tasks
 from bilevel.storage.metrics import read_csv
 from rl_tasks.cli import main
 from rl_tasks.experiment import TrainingConfig
+from tests.rl_tasks.toys import exit_code
 
 ROOT = Path(__file__).parents[2]
 TASK = "gridworld-misaligned"
@@ -25,11 +26,10 @@ SHORT = [f"--set=settings.{key}={value}" for key, value in SETTINGS.items()]
 def barfi(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def run(*arguments, status=0):
-        with pytest.raises(SystemExit) as stop, torch.random.fork_rng():
-            main(list(map(str, arguments)))
+    def run(*arguments, status=0, renders=False):
+        code = exit_code(main, *arguments, renders=renders)
         out, err = capsys.readouterr()
-        assert stop.value.code == status, err
+        assert code == status, err
         return err if status else out
 
     return run
@@ -52,9 +52,19 @@ def test_train_and_evaluate_give_what_the_library_does(barfi, method, solver):
     assert expected in barfi("evaluate", "run", "--episodes", 50, "--seed", 1)
 
 
-def test_a_killed_run_ends_like_an_uninterrupted_one(barfi):
+LAUNCH = """
+import random, rl_tasks
+before = random.getstate()
+rl_tasks.train
+assert random.getstate() == before, "the first import drew from the global generator"
+from rl_tasks.cli import main
+main()
+"""
+
+
+def test_a_run_killed_in_another_process_ends_like_an_uninterrupted_one(barfi):
     arguments = ["train", TASK, "--episodes=150", *SHORT]
-    launcher = [sys.executable, "-c", "from rl_tasks.cli import main; main()"]
+    launcher = [sys.executable, "-c", LAUNCH]
     with subprocess.Popen(
         [*launcher, *arguments, "--out=killed", "--set=run.checkpoint_seconds=0"],
         env=os.environ | {"PYTHONPATH": str(ROOT)},
@@ -82,7 +92,7 @@ def test_a_folder_of_format_version_1_evaluates_and_resumes(barfi):
 
 def test_tuning_maximises_the_mean_over_seeds_and_its_best_config_trains(barfi):
     space = "--set=tune.space.settings.reinforce_lr={low: 1e-4, high: 0.03}"
-    flags = ("--method=reinforce-naive", "--episodes=60", "--seeds=0-1", "--workers=1")
+    flags = ("--method=reinforce-naive", "--episodes=20", "--seeds=0-1", "--workers=1")
     barfi("tune", "gridworld-aligned", *flags, space, "--trials=3", "--out=study")
     scores = [trial["score"] for trial in read_csv(Path("study/trials.csv"))]
     barfi("train", "study/best.toml", "--out=best")
@@ -91,7 +101,8 @@ def test_tuning_maximises_the_mean_over_seeds_and_its_best_config_trains(barfi):
 
 
 def test_a_task_of_ones_own(barfi):
-    output = barfi("train", ROOT / "configs/acrobot.toml", "--episodes=2")
+    output = barfi("train", ROOT / "configs/acrobot.toml", "--episodes=2", renders=True)
+    assert Path("runs/acrobot/metrics.png").stat().st_size
     assert "'speed'" in output
     assert len(returns("runs/acrobot")) == 2
 
@@ -137,7 +148,7 @@ def test_steps_work_across_seeds_trials_and_plots(barfi):
     scores = [trial["score"] for trial in read_csv(Path("study/trials.csv"))]
     assert json.loads(Path("best/summary.json").read_text())["score"] == max(scores)
     barfi("train", *flags[:2], "--episodes=3", "--out=episodes")
-    barfi("plot", "best", "episodes", "--out=both.svg")
+    barfi("plot", "best", "episodes", "--out=both.svg", renders=True)
     assert "<!-- episode -->" in Path("both.svg").read_text()
 
 

@@ -1,4 +1,3 @@
-import io
 import random
 import re
 import subprocess
@@ -12,17 +11,12 @@ import torch
 
 import bilevel
 import rl_tasks
+from tests.rl_tasks.toys import finish, through_a_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::bilevel.BilevelWarning")
 
 ROOT = Path(__file__).parents[2]
 SHORT = {"warmup_episodes": 4, "fresh_episodes": 2, "warmup_steps": 1, "inner_steps": 2}
-
-
-def finish(training):
-    while not training.done:
-        training.advance()
-    return training.result()
 
 
 def python(code):
@@ -117,25 +111,24 @@ def test_a_saved_run_continues_exactly(task, method, preset, pause):
     def new(episodes):
         return rl_tasks.Training(task, method, None, 3, episodes, preset, SHORT)
 
-    first, resumed, file = new(14), new(16), io.BytesIO()
+    first, resumed = new(14), new(16)
     for _ in range(pause):
         first.advance()
     state = first.state_dict()
     first.advance()  # the state is a copy
-    torch.save(state, file)
-    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    resumed.load_state_dict(through_a_file(state))
     assert finish(resumed).history == finish(new(16)).history
 
 
 def test_old_episodes_drop_their_features_and_the_run_is_the_same(monkeypatch):
     expected = rl_tasks.train("cartpole-aligned", episodes=14, settings=SHORT)
-    monkeypatch.setattr("rl_tasks.barfi.replay.buffer.EPISODES_WITH_FEATURES", 3)
+    monkeypatch.setattr("rl_tasks.paper.barfi_state.EPISODES_WITH_FEATURES", 3)
     training = rl_tasks.Training("cartpole-aligned", episodes=14, settings=SHORT)
     assert finish(training).history == expected.history
     assert (
         sum(
             "features" in vars(episode)
-            for episode in training._course.learner.parts.replay.episodes
+            for episode in training._algorithm.learner.state.replay.episodes
         )
         == 3
     )
@@ -166,11 +159,17 @@ def test_a_wrong_state_is_refused_and_the_run_is_kept():
     assert finish(training).history == expected.history
 
 
-def test_one_seed_gives_the_same_run_in_another_process():
-    call = f"rl_tasks.train('gridworld-partial', seed=7, episodes=10, settings={SHORT}).history"
-    script = f"import random, rl_tasks; random.seed(0); print({call}, random.random())"
-    assert python(script).stdout.strip() == f"{eval(call)} {random.Random(0).random()}"
-    assert eval(call) != eval(call.replace("seed=7", "seed=8"))
+def test_another_seed_gives_another_run():
+    first, second = (
+        rl_tasks.train("gridworld-partial", seed=seed, episodes=6, settings=SHORT).history
+        for seed in (7, 8)
+    )
+    assert first != second
+
+
+@pytest.mark.parametrize("module", ["barfi.replay.rewards", "experience.budget", "policies"])
+def test_an_old_module_path_can_be_the_first_import_of_a_process(module):
+    assert python(f"import rl_tasks.{module}").returncode == 0
 
 
 def test_the_global_generators_are_left_alone():
@@ -209,9 +208,8 @@ def test_a_missing_extra_is_reported_with_its_install_command(monkeypatch):
         rl_tasks.Training("halfcheetah-1x")
 
 
-@pytest.mark.parametrize("page", ["barfi.md", "barfi-paper.md"])
-def test_the_examples_in_the_manual_run(page):
-    manual = (ROOT / "docs" / page).read_text(encoding="utf-8")
+def test_the_examples_in_the_manual_run():
+    manual = (ROOT / "docs/barfi.md").read_text(encoding="utf-8")
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples
     for example in examples:

@@ -1,6 +1,8 @@
 """Small environments whose right answers are known."""
 
 import io
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import gymnasium
 import numpy as np
@@ -80,7 +82,9 @@ def through_a_file(state):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
-def exit_code(command, *arguments):
-    with pytest.raises(SystemExit) as stop, torch.random.fork_rng():
+def exit_code(command, *arguments, renders=False):
+    """Run a command. Rendering its plots takes most of a short run's time, so it is optional."""
+    plots = nullcontext() if renders else patch("matplotlib.figure.Figure.savefig")
+    with pytest.raises(SystemExit) as stop, torch.random.fork_rng(), plots:
         command(list(map(str, arguments)))
     return stop.value.code

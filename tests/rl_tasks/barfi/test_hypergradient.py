@@ -13,10 +13,10 @@ import bilevel
 from rl_tasks import TrainingSettings
 from rl_tasks.barfi import losses
 from rl_tasks.barfi.rewards import Blend, OwnReward
-from rl_tasks.experience.steps import Steps
 from rl_tasks.models.actions import Actions
 from rl_tasks.models.actor import Actor
 from rl_tasks.models.observations import Observations
+from rl_tasks.ppo.rollouts import StepTensors
 
 NEXT = np.array([[1, 2], [2, 0], [0, 2]])
 REWARDS = np.random.default_rng(0).normal(size=(3, 2, 3))  # state, action, (r_p, two heuristics)
@@ -52,11 +52,11 @@ def trust_region_step(table):
     return odds / odds.sum(1, keepdims=True)
 
 
-def lesson_with(advantages):
+def batch_with(advantages):
     states, count = torch.from_numpy(STATES.ravel()), STATES.size
     last = torch.arange(count) % HORIZON == HORIZON - 1
     inputs, unused = torch.eye(3).double()[states], torch.zeros(count)
-    steps = Steps(
+    steps = StepTensors(
         observations=states[:, None].double(),
         inputs=inputs,
         actions=torch.from_numpy(ACTIONS.reshape(-1, 1)).double(),
@@ -65,20 +65,20 @@ def lesson_with(advantages):
         rewards=torch.from_numpy(REWARDS[STATES, ACTIONS].reshape(count, 3)),
         advantages=torch.from_numpy(advantages),
         continues=~last,
-        **dict.fromkeys(["values", "next_values", "lane", "episode"], unused),
+        **dict.fromkeys(["values", "next_values", "episode"], unused),
     )
-    return losses.Lesson(steps, torch.ones(3).double(), inputs, last, SETTINGS)
+    return losses.RolloutBatch(steps, torch.ones(3).double(), inputs, last, SETTINGS)
 
 
 UNIFORM = np.stack([returns_of(REWARDS[..., column]) for column in range(3)], axis=1)
 
 
 def on_policy(policy):
-    """A lesson whose policy gradient is exact, and the factor by which `outer` scales it."""
+    """A batch whose policy gradient is exact, and the factor by which `outer` scales it."""
     chance = policy[STATES, ACTIONS].prod(1).repeat(HORIZON)
     gains = UNIFORM[:, 0] * np.tile(DISCOUNT ** np.arange(HORIZON), len(ACTIONS))
     weighted = chance * (gains - np.average(gains, weights=chance))
-    return lesson_with(np.tile(weighted[:, None], 3)), -1 / (weighted.std() * len(weighted))
+    return batch_with(np.tile(weighted[:, None], 3)), -1 / (weighted.std() * len(weighted))
 
 
 class Squashed(nn.Module):
@@ -118,7 +118,7 @@ def test_the_hypergradient_matches_finite_differences_of_the_exact_return(own, s
         losses.outer,
         actor,
         hyper,
-        [lesson_with(UNIFORM)],
+        [batch_with(UNIFORM)],
         [fresh],
         inner_steps=0,
         curvature_loss=losses.kl_from_current_policy,
@@ -142,14 +142,14 @@ def test_the_hypergradient_matches_finite_differences_of_the_exact_return(own, s
 def test_the_linear_baseline_takes_out_what_no_action_affects():
     """Every action of a state pays alike and leads to the same place, so none has an advantage."""
     generator = torch.Generator().manual_seed(0)
-    lesson = lesson_with(UNIFORM)
+    batch = batch_with(UNIFORM)
     times = torch.eye(HORIZON).double().repeat(len(ACTIONS), 1)
     signal = 0.3 * torch.randn(len(times), generator=generator).double()
-    steps = replace(lesson.steps, advantages=signal[:, None].expand(-1, 3))
-    lesson = replace(lesson, steps=steps, features=30 * times)
+    steps = replace(batch.steps, advantages=signal[:, None].expand(-1, 3))
+    batch = replace(batch, steps=steps, features=30 * times)
     hyper = losses.Hyper(nn.Module(), 2).double()
     hyper.reward.forward = lambda signals: (
         signals.rewards[:, 0] + times @ torch.tensor([5.0, -3, 8, 1]).double(),
         torch.tensor([1.0, 0, 0]).double(),
     )
-    assert torch.allclose(lesson.advantages(hyper), losses.standardised(signal), atol=0.02)
+    assert torch.allclose(batch.advantages(hyper), losses.standardised(signal), atol=0.02)

@@ -9,8 +9,8 @@ from gymnasium.utils.env_checker import check_env
 import rl_tasks
 from rl_tasks.catalogue import look_up
 from rl_tasks.environments import cartpole, gridworld, halfcheetah, mountaincar
-from rl_tasks.experience.collector import Collector
 from rl_tasks.features import RandomFourier, StateCodes
+from rl_tasks.paper.collector import Collector
 
 LEFT, RIGHT, DOWN, UP = range(4)
 

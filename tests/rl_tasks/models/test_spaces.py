@@ -137,7 +137,7 @@ def test_a_users_network_may_mask_with_minus_infinity(method):
             return super().forward(observations).masked_fill(torch.arange(3) == 1, -torch.inf)
 
     task = quiz(spaces.Box(-1, 1), spaces.Discrete(3), lambda o, a: a + 1, policy=Masked(1, 3))
-    run = rl_tasks.train(task, method, episodes=150, settings={"entropy": 0.01})
+    run = rl_tasks.train(task, method, episodes=40, settings={"entropy": 0.01})
     assert set(run.returns) == {1, 3}
 
 

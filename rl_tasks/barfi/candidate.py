@@ -1,0 +1,217 @@
+"""One candidate: a PPO agent, its learned reward, and the `bilevel.Trainer` of that reward."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import bilevel
+from rl_tasks.barfi import losses
+from rl_tasks.barfi.advantage_regression import AdvantageRegression
+from rl_tasks.barfi.critics import SplitCritic
+from rl_tasks.barfi.dual_averaging import DualAveraging
+from rl_tasks.barfi.losses import Hyper, RolloutBatch
+from rl_tasks.budget import FinishedEpisode
+from rl_tasks.models.actor import Actor
+from rl_tasks.ppo.agent import PPO
+from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.rollouts import Rollout
+from rl_tasks.task import has_modules
+
+WARMUP_ENVS, WARMUP_STEPS, WARMUP_MINIBATCHES = 2, 256, 2
+"""The warm-up's smaller sizes. A dense heuristic needs little data, and with few environments the
+episodes finish sooner."""
+WARMUP_ENTROPY = 0.1
+"""The warm-up's extra entropy bonus. A policy that had become deterministic under its prior could
+no longer find r_p or learn from it."""
+HALF_LIFE = 0.05
+"""The share of the budget in which the prior's weight halves, counting only rollouts where r_p
+varies."""
+
+
+class Candidate:
+    """An agent that learns from one initial choice of the heuristics' weights.
+
+    With `has_prior`, those weights are a guess. The candidate then begins with a warm-up, in which
+    it has no outer level. Once it is selected, its initial weights decay whenever the primary
+    reward varies, so only the weights that the data supports remain.
+    """
+
+    def __init__(
+        self,
+        context: RunContext,
+        solver: Any,
+        reward: nn.Module,
+        has_prior: bool,
+        regression: AdvantageRegression,
+    ) -> None:
+        settings, heuristics = context.settings, len(context.task.heuristics)
+        self.context, self.warming_up, self._regression = context, has_prior, regression
+        self.agent = PPO(context)
+        if heuristics:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(int(context.rng.integers(2**63)))
+                self.agent.critic = SplitCritic(context, heuristics)
+        self.collector = context.new_collector(WARMUP_ENVS if has_prior else None)
+        self.hyper = Hyper(reward, heuristics)
+        self.averaging = DualAveraging(self.hyper, settings.evidence_gain)
+        self.rollout: Rollout | None = None
+        """The latest rollout, which the agent has not yet learned from."""
+        self.batch: RolloutBatch
+        self._has_prior, self._prior_weight, self._began_at = has_prior, 1.0, 0.0
+        problem = replace(self.problem(solver.takes_inner_steps), guards=has_modules(context.task))
+        rule = _DualAveragingRule(self._next_hyper)
+        self._trainer = bilevel.Trainer(problem, solver, rule, seed=0)
+
+    def advance(self) -> list[FinishedEpisode]:
+        """Learn from the latest rollout and collect the next. The pair gives a hypergradient."""
+        self._began_at = self.context.budget.spent
+        if self.rollout is None:
+            self._play()
+        elif self.warming_up:
+            self._improve(self.agent.actor, self.hyper)
+            self._play()
+        else:
+            self._trainer.step()
+            self.hyper = self._trainer.hyper
+        self.rollout, self.batch = self._next
+        return self.rollout.finished
+
+    @property
+    def diverged(self) -> bool:
+        history = self._trainer.history
+        return bool(history) and history[-1].report.status == "diverged"
+
+    def promote(self) -> None:
+        """End the warm-up, and switch to the full number of environments."""
+        if self.warming_up:
+            self.collector.abandon()
+            self.warming_up, self.collector = False, self.context.new_collector()
+
+    def problem(self, takes_inner_steps: bool) -> bilevel.Problem:
+        """Build the problem. PPO is its inner optimiser, unless the solver takes the steps."""
+        current = None if takes_inner_steps else self.agent.actor
+        solving: dict[str, Any] = {"inner_optimizer": self._improve, "inner_steps": 1}
+        if takes_inner_steps:
+            solving = {
+                # A larger ε keeps Adam's first steps smooth in the reward.
+                "inner_optimizer": {"name": "adam", "eps": 1e-4},
+                "inner_steps": 2 * self.context.settings.epochs,
+                "inner_start": lambda hyper: self.agent.actor,
+                "inner_lr": lambda hyper, step: self.agent.step_size,
+            }
+        return bilevel.Problem(
+            inner=losses.inner,
+            outer=losses.outer,
+            params=self.agent.actor,
+            hyper=self.hyper,
+            inner_data=_LatestBatch(self),
+            outer_data=self._adopt_and_play if takes_inner_steps else lambda actor: self._play(),
+            curvature_loss=partial(losses.kl_from_current_policy, current=current),
+            sharded=False,
+            **solving,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        """The keys are those of the released format, and differ from the attributes' names."""
+        return {
+            "scouting": self.warming_up,
+            "faith": self._prior_weight,
+            "agent": self.agent.state_dict(),
+            "fleet": self.collector.state_dict(),
+            "trainer": self._trainer.state_dict(),
+            "evidence": self.averaging.state_dict(),
+            "rollout": None if self.rollout is None else self.rollout.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if not state["scouting"]:
+            self.promote()
+        self.agent.load_state_dict(state["agent"])
+        self.collector.load_state_dict(state["fleet"])
+        self._trainer.load_state_dict(state["trainer"])
+        self.averaging.load_state_dict(state["evidence"])
+        self.hyper, self._prior_weight = self._trainer.hyper, state["faith"]
+        if state["rollout"] is not None:
+            self.set_rollout(Rollout.from_state_dict(state["rollout"]))
+
+    def set_rollout(self, rollout: Rollout) -> None:
+        """Make `rollout` the next to learn from. The agent's statistics must already include it."""
+        self.rollout, self.batch = rollout, self._batch_of(rollout, observe=False)
+
+    @torch.no_grad()
+    def _improve(self, actor: Actor, hyper: Hyper) -> Actor:
+        """Run PPO's update on the advantages of the learned reward. This is the inner optimiser."""
+        settings, steps = self.context.settings, self.batch.steps
+        warm = {"minibatches": WARMUP_MINIBATCHES, "entropy": settings.entropy + WARMUP_ENTROPY}
+        self.agent.settings = settings.model_copy(update=warm) if self.warming_up else settings
+        advantages = self.batch.advantages(hyper)
+        if not advantages.isfinite().all():
+            raise bilevel.NonFiniteError("The learned reward is not finite. Check Task.reward.")
+        with torch.enable_grad():
+            self.agent.improve(steps, advantages)
+            self.agent.fit_critic(steps)
+        return self.agent.actor
+
+    def _adopt_and_play(self, actor: Actor) -> RolloutBatch:
+        """Copy a policy that the solver trained into the agent, and collect a rollout with it."""
+        self.agent.actor.load_state_dict(actor.state_dict())
+        self.agent.fit_critic(self.batch.steps)
+        return self._play()
+
+    def _play(self) -> RolloutBatch:
+        steps = None
+        if self.warming_up:  # a user's vector environment keeps its own size
+            steps = min(self.agent.rollout_steps, max(WARMUP_STEPS, 64 * self.collector.envs.size))
+        rollout = self.agent.play(self.collector, steps)
+        self._next = rollout, self._batch_of(rollout, observe=True)
+        self._regression.add(self._next[1], self.context.budget.spent)
+        return self._next[1]
+
+    def _batch_of(self, rollout: Rollout, observe: bool) -> RolloutBatch:
+        steps = self.agent.assess(rollout, observe=observe)
+        units = torch.tensor(self.agent.units, dtype=torch.float32)
+        features, terminated = self.agent.features(steps), torch.from_numpy(rollout.terminated)
+        return RolloutBatch(steps, units, features, terminated, self.context.settings)
+
+    def _next_hyper(self, grad: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Add a hypergradient to the averages, and return the hyper that they now call for."""
+        spent = self.context.budget.spent
+        if not self._next[1].has_no_primary_signal:
+            self.averaging.add(grad)
+            if self._has_prior:
+                self._prior_weight *= 0.5 ** ((spent - self._began_at) / HALF_LIFE)
+        hyper = {name: self.averaging.target(name, self._prior_weight) for name in grad}
+        if "reward.level" in hyper:
+            proposed = self._regression.weights(spent)
+            hyper["reward.level"] = hyper["reward.level"] + self.averaging.shrink(proposed)
+        return hyper
+
+
+class _DualAveragingRule(bilevel.OuterRule):
+    """Sets hyper from all its hypergradients so far, in place of a step from its current value.
+
+    `memory` is unused, because a candidate's stored state holds the averages itself.
+    """
+
+    def __init__(self, next_hyper: Callable[[dict[str, Tensor]], dict[str, Tensor]]) -> None:
+        self._next_hyper = next_hyper
+
+    def update(self, hyper: Any, grad: Any, memory: dict[str, Tensor]) -> Any:
+        return self._next_hyper(grad)
+
+
+class _LatestBatch(Sequence[RolloutBatch]):
+    """A candidate's latest batch as a sequence of length 1, which every solver accepts as data."""
+
+    def __init__(self, candidate: Candidate) -> None:
+        self._candidate = candidate
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: Any) -> Any:
+        return [self._candidate.batch][index]

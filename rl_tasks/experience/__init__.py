@@ -1,1 +1,0 @@
-"""Playing episodes, and the batches and returns that are made of them."""

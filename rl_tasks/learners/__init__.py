@@ -1,1 +1,0 @@
-"""Ways to improve a policy on a given reward."""

@@ -1,0 +1,101 @@
+"""Finished episodes, and batches that concatenate them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rl_tasks.features import Features
+from rl_tasks.spaces import Array
+
+
+@dataclass
+class Episode:
+    """Arrays with a row for each step. `observations` has one more, the final observation."""
+
+    observations: Array
+    actions: Array
+    primary: Array
+    aux: Array
+    """The heuristics' rewards, with a column for each."""
+    terminated: bool
+    log_prob: Array
+    """The log-probability of each action under the policy that took it."""
+    basis: Features
+
+    def __len__(self) -> int:
+        return len(self.actions)
+
+    @cached_property
+    def features(self) -> Array:
+        return self.basis.of(self.observations)
+
+    def forget_features(self) -> None:
+        """Drop the cached features. They are computed again when next needed."""
+        vars(self).pop("features", None)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return everything but the features, which are large and can be computed again."""
+        arrays = ("observations", "actions", "primary", "aux", "log_prob")
+        state = {name: torch.tensor(getattr(self, name)) for name in arrays}
+        return {**state, "terminated": self.terminated}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any], basis: Features) -> Self:
+        values: dict[str, Any] = {
+            k: v.numpy() if isinstance(v, Tensor) else v for k, v in state.items()
+        }
+        return cls(**values, basis=basis)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The steps of several episodes, as tensors."""
+
+    observations: Tensor
+    features: Tensor
+    actions: Tensor
+    primary: Tensor
+    aux: Tensor
+    log_prob: Tensor
+    continues: Tensor
+    """False on the last step of each episode."""
+    baseline: Tensor | None
+    """What to subtract from each step's return."""
+    weight: float
+    """The factor on a sum over the steps: 1 / (episodes × time limit)."""
+    fill: float
+    """The share of the time limit that the episodes lasted."""
+
+    @classmethod
+    def of(cls, episodes: Sequence[Episode], limit: int, baseline: Array | None = None) -> Self:
+        def joined(name: str) -> Tensor:
+            parts = [getattr(episode, name)[: len(episode)] for episode in episodes]
+            return torch.from_numpy(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+        ends = np.cumsum([len(episode) for episode in episodes])
+        continues = np.ones(ends[-1], bool)
+        continues[ends - 1] = False
+        return cls(
+            observations=joined("observations"),
+            features=joined("features"),
+            actions=joined("actions"),
+            primary=joined("primary"),
+            aux=joined("aux"),
+            log_prob=joined("log_prob"),
+            continues=torch.from_numpy(continues),
+            baseline=None if baseline is None else torch.from_numpy(baseline),
+            weight=1 / (len(episodes) * limit),
+            fill=len(continues) / (len(episodes) * limit),
+        )
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """Return the same batch at another floating-point precision."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        floats = {k: v for k, v in values.items() if torch.is_tensor(v) and v.is_floating_point()}
+        changes: dict[str, Any] = {name: value.to(dtype) for name, value in floats.items()}
+        return replace(self, **changes)
