@@ -14,12 +14,13 @@ from pathlib import Path
 import joblib
 import measure
 from own_study import report
-from own_study.arms import ARMS, FORMAT_VERSION, Job
+from own_study.arms import ARMS, FORMAT_VERSION, ArmRun
 from own_study.rows import ROWS
 from own_study.scores import summarise
 
 NEEDS = {"LunarLander": "Box2D", "DoorKey": "minigrid", "sb3": "stable_baselines3"}
-"""By environment or by the start of an arm's name, the module without which it is skipped."""
+"""The module that an environment or an arm needs, by the start of its name. Without the module it
+is skipped."""
 
 
 def main() -> None:
@@ -42,7 +43,7 @@ def main() -> None:
     if not rows or options.seeds < 1:
         parser.error(f"choose a seed or more, and rows among: {', '.join(r.name for r in ROWS)}")
     seeds = range(options.seeds)
-    jobs = [Job(row, arm, seed, options.out) for seed in seeds for row in rows for arm in ARMS]
+    jobs = [ArmRun(row, arm, seed, options.out) for seed in seeds for row in rows for arm in ARMS]
     wanted = [j for j in jobs if (j.is_usual if options.arms is None else j.arm in options.arms)]
     run_missing(wanted, options.workers)
 
@@ -55,7 +56,7 @@ def main() -> None:
     report.draw(summaries, options.out / "own_tasks.png")
 
 
-def run_missing(jobs: list[Job], workers: int) -> None:
+def run_missing(jobs: list[ArmRun], workers: int) -> None:
     absent = tuple(name for name, module in NEEDS.items() if not find_spec(module))
     if absent:
         print(f'Skipping {", ".join(absent)}: pip install ".[peers]" to include them.')
@@ -67,7 +68,7 @@ def run_missing(jobs: list[Job], workers: int) -> None:
 
 
 def keep_older_results(folder: Path) -> None:
-    """Version 1 measured other tasks, so its files are moved aside and not replaced."""
+    """Rename the results of format version 1, which measured other tasks, to keep them."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "own_tasks.json"
     if path.exists() and '"version": 1,' in path.read_text():

@@ -66,7 +66,7 @@ def against_naive(row: Row, rows: list[Row]) -> str:
 
 
 def against_paper(row: Row) -> str:
-    """Where ours lies, within two of its standard errors, and how many seeds end near nothing."""
+    """Compare with the published figure at two standard errors, and count collapsed seeds."""
     figures = paper_cases.PUBLISHED.get(row["task"])
     if figures is None:
         return ""

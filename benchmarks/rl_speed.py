@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 import bilevel
 import rl_tasks
 
-TARGETS = {"cartpole-misaligned": 2.0, "halfcheetah-1x": 1.5}
+TASKS = ["cartpole-misaligned", "halfcheetah-1x"]
 
 
 def bare_seconds(env: gymnasium.Env[Any, Any], steps: int) -> float:
@@ -36,7 +36,7 @@ def bare_seconds(env: gymnasium.Env[Any, Any], steps: int) -> float:
 
 
 def compare(task: str, episodes: int, preset: str) -> dict[str, Any]:
-    """The run and the bare loop take turns, so that a drift in speed touches both alike."""
+    """Time a run and the bare loop in alternation, so that a drift in speed affects both alike."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", bilevel.BilevelWarning)
     with threadpool_limits(1):
@@ -64,7 +64,6 @@ def compare(task: str, episodes: int, preset: str) -> dict[str, Any]:
         "seconds": round(seconds, 2),
         "bare_seconds": round(bare, 2),
         "ratio": round(seconds / bare, 2),
-        "target": TARGETS[task],
         "first_use_seconds": round(first_use, 2),
         "peak_megabytes": round(peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)),
     }
@@ -72,7 +71,7 @@ def compare(task: str, episodes: int, preset: str) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--tasks", nargs="+", choices=list(TARGETS), default=list(TARGETS))
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     parser.add_argument("--presets", nargs="+", choices=["default", "paper"], default=["default"])
     parser.add_argument("--cheetah-episodes", type=int, default=200)
     options = parser.parse_args()

@@ -1,1 +1,1 @@
-"""The parts of `own_tasks.py`: its rows, the ways to train on them, and the report."""
+"""The parts of `own_tasks.py`: its tasks (rows), its training methods (arms), and the report."""

@@ -1,4 +1,4 @@
-"""The ways to train on a row. Each run is saved as it ends, so an interrupted study continues."""
+"""The training methods, called arms. Each run is saved as it ends, so a study can be resumed."""
 
 import json
 import time
@@ -17,13 +17,13 @@ import rl_tasks
 from own_study.environments import ACROBOT, CARTPOLE, CONTINUOUS_CAR
 from own_study.evaluation import constant_actions, evaluate, random_play
 from own_study.peer import PaysSum, train_peer
-from own_study.rows import Row
+from own_study.rows import TaskRow
 
 FORMAT_VERSION = 2
 Saved = dict[str, Any]
 
 
-def untrained(row: Row, seed: int) -> Saved:
+def untrained(row: TaskRow, seed: int) -> Saved:
     environment = row.environment
     return {
         "random": random_play(environment, seed),
@@ -31,7 +31,7 @@ def untrained(row: Row, seed: int) -> Saved:
     }
 
 
-def ours(method: str, settings: dict[str, Any], row: Row, seed: int) -> Saved:
+def ours(method: str, settings: dict[str, Any], row: TaskRow, seed: int) -> Saved:
     started = time.process_time()
     run = rl_tasks.train(
         row.task, method, seed=seed, settings=settings, steps=row.environment.steps
@@ -39,8 +39,8 @@ def ours(method: str, settings: dict[str, Any], row: Row, seed: int) -> Saved:
     return _scored(run, row, seed, started) | ({"explain": run.explain()} if run.trust else {})
 
 
-def replay(row: Row, seed: int) -> Saved:
-    """The first release's BARFI. It plays whole episodes, and so gets a few steps more."""
+def replay(row: TaskRow, seed: int) -> Saved:
+    """Train BARFI on the replay learner. It plays whole episodes, so it gets a few more steps."""
     started, steps = time.process_time(), 0
     training = rl_tasks.Training(
         row.task, seed=seed, episodes=10**9, settings={"learner": "replay"}
@@ -51,7 +51,7 @@ def replay(row: Row, seed: int) -> Saved:
     return _scored(training.result(), row, seed, started)
 
 
-def peer(reward: str, row: Row, seed: int) -> Saved:
+def peer(reward: str, row: TaskRow, seed: int) -> Saved:
     environment = row.environment
     if reward == "learned":
         make_env = rl_tasks.train(row.task, seed=seed, steps=environment.steps).wrap
@@ -63,13 +63,13 @@ def peer(reward: str, row: Row, seed: int) -> Saved:
     return {"return": evaluate(environment, act, seed), "seconds": seconds}
 
 
-def _scored(run: rl_tasks.Run, row: Row, seed: int, started: float) -> Saved:
+def _scored(run: rl_tasks.Run, row: TaskRow, seed: int, started: float) -> Saved:
     seconds, rng = time.process_time() - started, np.random.default_rng([seed, 4])
     score = evaluate(row.environment, lambda obs: run.policy(obs, rng), seed)
     return {"return": score, "seconds": seconds, "steps": run.env_steps, "trust": run.trust}
 
 
-ARMS: dict[str, Callable[[Row, int], Saved]] = {
+ARMS: dict[str, Callable[[TaskRow, int], Saved]] = {
     "untrained": untrained,
     "ppo-primary": partial(ours, "ppo-primary", {}),
     "ppo-quarter": partial(ours, "ppo-naive", {"aux_scale": 0.25}),
@@ -83,13 +83,16 @@ ARMS: dict[str, Callable[[Row, int], Saved]] = {
     "sb3-learned": partial(peer, "learned"),
 }
 NO_HEURISTIC = ("untrained", "ppo-primary", "sb3-primary")
-"""The rows of one environment share these runs."""
+"""The arms that ignore the heuristics. All the rows of one environment share their runs."""
 WRAPPED = (ACROBOT, CARTPOLE, CONTINUOUS_CAR)
+"""The environments on which Stable-Baselines3 also trains on the naive and the learned reward."""
 
 
 @dataclass(frozen=True)
-class Job:
-    row: Row
+class ArmRun:
+    """One arm on one row with one seed, and the file that keeps the result."""
+
+    row: TaskRow
     arm: str
     seed: int
     folder: Path
@@ -102,11 +105,11 @@ class Job:
 
     @property
     def is_usual(self) -> bool:
-        """The peer is slow, so unless its arms are named only a few rows try rewards on it."""
+        """Whether this runs by default. Stable-Baselines3 is slow, so it skips most rows."""
         return self.arm not in ("sb3-naive", "sb3-learned") or self.row.environment in WRAPPED
 
     def saved(self) -> Saved | None:
-        """A damaged file counts as not run."""
+        """Return the saved result, or None if its file is missing or damaged."""
         try:
             return json.loads(self.path.read_text())
         except (FileNotFoundError, ValueError):

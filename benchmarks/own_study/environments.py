@@ -15,11 +15,11 @@ from rl_tasks import Task
 class Environment:
     name: str
     task: Task
-    """With no heuristic."""
+    """The task without any heuristic."""
     steps: int
     """The budget of every arm: a multiple of 2,048, so that no learner overshoots it."""
     episodes: int
-    """Played after training, to score the policy."""
+    """The number of episodes that score the policy after training."""
 
 
 class PaysForLanding(gymnasium.Wrapper):
@@ -36,7 +36,7 @@ def lander() -> gymnasium.Env:
 
 
 def door_key() -> gymnasium.Env:
-    """The agent's 7×7 view as a flat vector, which every arm can read."""
+    """Make DoorKey, with the agent's 7×7 view as a flat vector that every arm can read."""
     from minigrid.wrappers import ImgObsWrapper
 
     view = ImgObsWrapper(gymnasium.make("MiniGrid-DoorKey-5x5-v0"))

@@ -8,11 +8,11 @@ from gymnasium.spaces import Discrete
 
 from own_study.environments import Environment
 
-Actor = Callable[[Any], Any]
+Act = Callable[[Any], Any]
 
 
-def evaluate(environment: Environment, act: Actor, seed: int) -> float:
-    """For one seed, all arms meet the same starts."""
+def evaluate(environment: Environment, act: Act, seed: int) -> float:
+    """Return the mean primary return. For one seed, every arm gets the same initial states."""
     env, primary = environment.task.make_env(), environment.task.primary_reward
     total = 0.0
     for start in np.random.default_rng([seed, 3]).integers(2**31, size=environment.episodes):
@@ -33,7 +33,7 @@ def random_play(environment: Environment, seed: int) -> float:
 
 
 def constant_actions(environment: Environment, seed: int) -> list[float]:
-    """The return of each discrete action, or of a Box's lowest, middle and highest."""
+    """Score each constant policy: every discrete action, or a Box's low, middle and high."""
     space: Any = environment.task.make_env().action_space
     if isinstance(space, Discrete):
         actions = list(range(space.n))
@@ -42,5 +42,5 @@ def constant_actions(environment: Environment, seed: int) -> list[float]:
     return [evaluate(environment, _always(action), seed) for action in actions]
 
 
-def _always(action: Any) -> Actor:
+def _always(action: Any) -> Act:
     return lambda obs: action

@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium
 from gymnasium.spaces import Box
 
-from own_study.evaluation import Actor
+from own_study.evaluation import Act
 from rl_tasks import Task
 
 ENVIRONMENTS = 8
 STEPS_AN_UPDATE = 2048
-"""Its default for one environment. Eight times that would leave these budgets a few updates."""
+"""Stable-Baselines3's default for one environment. Eight times that would leave too few updates."""
 
 
 class PaysSum(gymnasium.Wrapper):
@@ -36,7 +36,7 @@ class PaysSum(gymnasium.Wrapper):
         return following, float(reward), terminated, truncated, info
 
 
-def train_peer(make_env: Callable[[], gymnasium.Env], steps: int, seed: int) -> Actor:
+def train_peer(make_env: Callable[[], gymnasium.Env], steps: int, seed: int) -> Act:
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 

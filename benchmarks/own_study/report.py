@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from own_study.arms import ARMS, FORMAT_VERSION
-from own_study.scores import Summary, against_targets
+from own_study.scores import Summary, findings
 
 DRAWN: dict[str, tuple[str, dict[str, Any]]] = {
     "barfi": ("BARFI", {"marker": "o", "color": "C0", "s": 70, "zorder": 3}),
@@ -17,7 +17,7 @@ DRAWN: dict[str, tuple[str, dict[str, Any]]] = {
     "replay": ("BARFI on the replay learner", {"marker": "d", "color": "C7", "s": 22, "zorder": 5}),
 }
 LOWEST, HIGHEST = -0.2, 1.5
-"""Scores beyond these are drawn at the edge, BARFI's with their value."""
+"""Scores beyond these limits are drawn at the edge, and BARFI's are labelled with their value."""
 
 
 def show(results: dict[str, Any]) -> None:
@@ -42,7 +42,7 @@ def show(results: dict[str, Any]) -> None:
             table.add_row(_label(row), name, str(len(arm["by_seed"])), _figure(arm), *notes)
         table.add_section()
     console.print(table)
-    console.print(*against_targets(rows), sep="\n", markup=False, highlight=False)
+    console.print(*findings(rows), sep="\n", markup=False, highlight=False)
 
 
 def draw(rows: list[Summary], path: Path) -> None:

@@ -13,14 +13,17 @@ LAKE_TILES = "".join(MAPS["8x8"])
 KEY, DOOR = 5, 4
 """MiniGrid's codes for objects."""
 CARRIED, AHEAD = 3 * (3 * 7 + 6), 3 * (3 * 7 + 5)
-"""Where the flat view holds those two cells, as (object, colour, state)."""
+"""The offsets in the flat view of the carried object and the cell ahead. Each cell is (object,
+colour, state)."""
 
 
 @dataclass(frozen=True)
-class Row:
+class TaskRow:
+    """An environment with its heuristics: one row of the results."""
+
     environment: envs.Environment
     kind: str
-    """What its heuristics were written to be: helpful, misleading, partial or conflicting."""
+    """The intent of the heuristics: helpful, misleading, partial or conflicting."""
     heuristics: tuple[Any, ...]
     held_out: bool = False
 
@@ -48,7 +51,7 @@ def avoid_holes(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
 
 
 def hurry(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
-    """FrozenLake: a cost for each step, which the nearest hole ends."""
+    """FrozenLake: a cost for each step, which makes falling into the nearest hole attractive."""
     return -0.05
 
 
@@ -78,7 +81,7 @@ def pump(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
 
 
 def hang(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
-    """Pendulum: the height, with the slip of a sign."""
+    """Pendulum: the height, with the wrong sign."""
     return -next_obs[0]
 
 
@@ -88,7 +91,7 @@ def slow_down(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
 
 
 def push_right(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
-    """CartPole: right while the pole falls that way, and wrong otherwise."""
+    """CartPole: push right. That is correct only while the pole falls to the right."""
     return 2.0 * action - 1
 
 
@@ -146,27 +149,27 @@ def whirl(obs: Any, action: Any, next_obs: Any, info: Any) -> float:
 
 
 ROWS = (
-    Row(envs.CONTINUOUS_CAR, "helpful", (speed,)),
-    Row(envs.CAR, "helpful", (speed,)),
-    Row(envs.LAKE, "helpful", (closer,)),
-    Row(envs.LANDER, "helpful", (shaping,)),
-    Row(envs.ACROBOT, "misleading", (keep_still,)),
-    Row(envs.PENDULUM, "partial", (pump,)),
-    Row(envs.PENDULUM, "conflicting", (height, spin)),
-    Row(envs.REACHER, "conflicting", (near, stretch)),
-    Row(envs.DOOR_KEY, "helpful", (subgoals,), held_out=True),
-    Row(envs.HOPPER, "misleading", (save_energy,), held_out=True),
-    Row(envs.CARTPOLE, "partial", (push_right,), held_out=True),
-    Row(envs.LAKE, "conflicting", (closer, avoid_holes, hurry), held_out=True),
-    # Added once PPO turned out to solve Pendulum from its primary reward alone.
-    Row(envs.BALANCE, "conflicting", (height, spin)),
-    Row(envs.BALANCE, "misleading", (hang,)),
-    Row(envs.BALANCE, "partial", (slow_down,)),
-    # Added with budgets in which the primary reward alone is not enough.
-    Row(envs.SHORT_BALANCE, "conflicting", (height, spin)),
-    Row(envs.DOCK, "conflicting", (approach, keep_moving)),
-    Row(envs.CONTINUOUS_CAR, "conflicting", (speed, save_fuel)),
-    Row(envs.SHORT_BALANCE, "misleading", (hang,), held_out=True),
-    Row(envs.DOCK, "misleading", (keep_away,), held_out=True),
-    Row(envs.SWING_UP, "conflicting", (raise_pole, whirl), held_out=True),
+    TaskRow(envs.CONTINUOUS_CAR, "helpful", (speed,)),
+    TaskRow(envs.CAR, "helpful", (speed,)),
+    TaskRow(envs.LAKE, "helpful", (closer,)),
+    TaskRow(envs.LANDER, "helpful", (shaping,)),
+    TaskRow(envs.ACROBOT, "misleading", (keep_still,)),
+    TaskRow(envs.PENDULUM, "partial", (pump,)),
+    TaskRow(envs.PENDULUM, "conflicting", (height, spin)),
+    TaskRow(envs.REACHER, "conflicting", (near, stretch)),
+    TaskRow(envs.DOOR_KEY, "helpful", (subgoals,), held_out=True),
+    TaskRow(envs.HOPPER, "misleading", (save_energy,), held_out=True),
+    TaskRow(envs.CARTPOLE, "partial", (push_right,), held_out=True),
+    TaskRow(envs.LAKE, "conflicting", (closer, avoid_holes, hurry), held_out=True),
+    # A sparser primary reward than Pendulum's, which PPO solves with no heuristic.
+    TaskRow(envs.BALANCE, "conflicting", (height, spin)),
+    TaskRow(envs.BALANCE, "misleading", (hang,)),
+    TaskRow(envs.BALANCE, "partial", (slow_down,)),
+    # Budgets in which the primary reward alone is not enough.
+    TaskRow(envs.SHORT_BALANCE, "conflicting", (height, spin)),
+    TaskRow(envs.DOCK, "conflicting", (approach, keep_moving)),
+    TaskRow(envs.CONTINUOUS_CAR, "conflicting", (speed, save_fuel)),
+    TaskRow(envs.SHORT_BALANCE, "misleading", (hang,), held_out=True),
+    TaskRow(envs.DOCK, "misleading", (keep_away,), held_out=True),
+    TaskRow(envs.SWING_UP, "conflicting", (raise_pole, whirl), held_out=True),
 )

@@ -1,4 +1,4 @@
-"""From the saved runs to one summary for each row, and from those to the targets."""
+"""Summarises the saved runs of each row, and lists the findings across the rows."""
 
 import math
 import re
@@ -10,20 +10,24 @@ from typing import Any
 import numpy as np
 from rl_study.runs import standard_error
 
-from own_study.arms import ARMS, Job
-from own_study.rows import Row
+from own_study.arms import ARMS, ArmRun
+from own_study.rows import TaskRow
 
 Summary = dict[str, Any]
 FIXED = {"ppo-primary": "0", "ppo-quarter": "¼", "ppo-naive": "1"}
 """The arms with one fixed weight on the heuristics' sum."""
-LEAST_SCORE, CLEAR_MARGIN, LEAST_WINS, MOST_TIME = 0.9, 2, 3, 1.5
+LOW_SCORE, SLOW_RATIO = 0.9, 1.5
+"""The findings name the rows with a lower score, or a higher ratio of times."""
+CLEAR_MARGIN = 2
+"""A lead of this many standard errors counts as clear."""
 CAP = 2
-"""Where no fixed weight gets far above the floor, one row's score would swamp the mean."""
+"""The cap on scores in the capped mean. Where no fixed weight gets far above the floor, one row
+would dominate the plain mean."""
 
 
-def summarise(row: Row, seeds: Iterable[int], folder: Path) -> Summary:
-    """A score is 0 at `floor`, the best that needs no training, and 1 at the best fixed weight."""
-    found = {arm: {s: Job(row, arm, s, folder).saved() for s in seeds} for arm in ARMS}
+def summarise(row: TaskRow, seeds: Iterable[int], folder: Path) -> Summary:
+    """Summarise a row. A score is 0 at the best untrained policy and 1 at the best fixed weight."""
+    found = {arm: {s: ArmRun(row, arm, s, folder).saved() for s in seeds} for arm in ARMS}
     runs = {arm: {s: run for s, run in by_seed.items() if run} for arm, by_seed in found.items()}
     untrained = [[run["random"], *run["constant"]] for run in runs.pop("untrained").values()]
     arms = {arm: _of_arm(by_seed) for arm, by_seed in runs.items() if by_seed}
@@ -48,22 +52,19 @@ def summarise(row: Row, seeds: Iterable[int], folder: Path) -> Summary:
 
 
 def margin(first: Summary, second: Summary) -> float:
-    """How far the first arm is ahead, in standard errors of the difference."""
+    """Return the first arm's lead, in standard errors of the difference."""
     gap, error = first["mean"] - second["mean"], math.hypot(first["error"], second["error"])
     return gap / error if error else 0.0 if gap == 0 else math.copysign(1e9, gap)
 
 
-def against_targets(rows: list[Summary]) -> list[str]:
-    """A line for each target, on the rows that have the runs for it."""
+def findings(rows: list[Summary]) -> list[str]:
+    """Return a line for each finding, from the rows that have the runs for it."""
 
     def having(*arms: str) -> list[tuple[str, Summary]]:
         return [(r["task"], r["arms"]) for r in rows if r["best_fixed"] and {*arms} <= {*r["arms"]}]
 
-    def line(met: bool, target: str, found: Iterable[str]) -> str:
-        return f"{'meets' if met else 'MISSES'}: {target}: {', '.join(found) or 'none'}"
-
-    def none_of(target: str, misses: list[str]) -> str:
-        return line(not misses, target, misses)
+    def line(finding: str, tasks: Iterable[str]) -> str:
+        return f"{finding}: {', '.join(tasks) or 'none'}"
 
     def wins_that_need(part: str, without: str) -> str:
         wins = [
@@ -71,13 +72,13 @@ def against_targets(rows: list[Summary]) -> list[str]:
             for task, arms in having("barfi", without)
             if arms["barfi"]["margin"] >= CLEAR_MARGIN > arms[without]["margin"]
         ]
-        return line(len(wins) >= LEAST_WINS, f"{LEAST_WINS} clear wins by {part}", wins)
+        return line(f"Clear wins that need {part}", wins)
 
     scores = {t: a["barfi"]["score"] for t, a in having("barfi") if a["barfi"]["score"] is not None}
     if not scores:
         return []
     mean, capped = (np.minimum(list(scores.values()), cap).mean() for cap in (math.inf, CAP))
-    low = [f"{task} ({score:.2f})" for task, score in scores.items() if score < LEAST_SCORE]
+    low = [f"{task} ({score:.2f})" for task, score in scores.items() if score < LOW_SCORE]
     worse = [t for t, a in having("barfi", "replay") if a["barfi"]["mean"] < a["replay"]["mean"]]
     behind = [
         task
@@ -85,21 +86,21 @@ def against_targets(rows: list[Summary]) -> list[str]:
         if margin(arms["ppo-primary"], arms["sb3-primary"]) <= -CLEAR_MARGIN
     ]
     times = {row["task"]: row["time_ratio"] for row in rows if row.get("time_ratio")}
-    slow = [f"{task} ({ratio:.2f})" for task, ratio in times.items() if ratio > MOST_TIME]
+    slow = [f"{task} ({ratio:.2f})" for task, ratio in times.items() if ratio > SLOW_RATIO]
     return [
-        none_of(f"no row scores under {LEAST_SCORE}", low),
-        line(mean >= 1, "a mean score of 1", [f"{mean:.2f}"]),
-        line(capped >= 1, f"a mean of 1 with each score capped at {CAP}", [f"{capped:.2f}"]),
+        line(f"Scores under {LOW_SCORE}", low),
+        f"Mean score: {mean:.2f}",
+        f"Mean with each score capped at {CAP}: {capped:.2f}",
         wins_that_need("the hypergradient", "no-hypergradient"),
-        wins_that_need("the hypergradient and foresight together", "race-alone"),
-        none_of("no row is worse than the replay learner", worse),
-        none_of("ppo-primary is nowhere clearly behind Stable-Baselines3", behind),
-        none_of(f"no row takes over {MOST_TIME} times as long as ppo-primary", slow),
+        wins_that_need("the hypergradient or the advantage regression", "race-alone"),
+        line("Worse than the replay learner", worse),
+        line("ppo-primary clearly behind Stable-Baselines3", behind),
+        line(f"Over {SLOW_RATIO} times as long as ppo-primary", slow),
     ]
 
 
 def _time_ratio(first: dict[int, Any], second: dict[int, Any]) -> float | None:
-    """Seed by seed, since those runs are neighbours in time and a machine's speed drifts."""
+    """Return the median ratio by seed. Runs of one seed are close in time, so drift cancels."""
     ratios = [first[seed]["seconds"] / second[seed]["seconds"] for seed in first.keys() & second]
     return float(np.median(ratios)) if ratios else None
 

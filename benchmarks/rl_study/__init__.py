@@ -1,1 +1,1 @@
-"""The cases, runs and pictures of `paper_results.py` and `own_tasks.py`."""
+"""The cases, runs and plots of `paper_results.py`."""

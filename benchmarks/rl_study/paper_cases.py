@@ -1,14 +1,14 @@
-"""What `paper_results.py` runs, and the figures that it is held against."""
+"""The cases that `paper_results.py` runs, and the published figures that it compares with."""
 
 from dataclasses import replace
 from typing import Any
 
 import rl_tasks
-from rl_study.runs import Case
+from rl_study.runs import PaperCase
 
 SMALL = [name for name in rl_tasks.TASKS if not name.startswith("halfcheetah")]
 DISTINCT = [name for name in SMALL if name != "cartpole-aligned"]
-"""`default` plays the two CartPoles as mirror images."""
+"""The small tasks without cartpole-aligned, which under `default` mirrors cartpole-misaligned."""
 BASELINES = [method for method in rl_tasks.METHODS if method.startswith(("reinforce", "actor"))]
 CHEETAH_EPISODES = 2000
 TUNING_SEEDS = range(1000, 1003)
@@ -22,43 +22,43 @@ PUBLISHED = {
     "mountaincar-aligned": {"barfi": 0.99, "naive": 0.99, "potential": 0.0},
     "mountaincar-partial": {"barfi": 0.90, "naive": 0.63, "potential": 0.0},
 }
-"""Gupta et al. (2023), where each figure is the best of a sweep."""
+"""The returns in Gupta et al. (2023), where each figure is the best of a sweep."""
 
 
-def paper() -> list[Case]:
-    return [Case(name, range(20), preset="paper", label="barfi") for name in PUBLISHED]
+def paper() -> list[PaperCase]:
+    return [PaperCase(name, range(20), preset="paper", label="barfi") for name in PUBLISHED]
 
 
-def paper_baselines() -> list[Case]:
+def paper_baselines() -> list[PaperCase]:
     """REINFORCE under its published settings, with more seeds where we disagree."""
     cases = []
     for name in PUBLISHED:
         for method in ("reinforce-naive", "reinforce-potential"):
             seeds = 10 if (name, method) == ("mountaincar-partial", "reinforce-naive") else 3
-            cases.append(Case(name, range(seeds), method, preset="paper", label=method))
+            cases.append(PaperCase(name, range(seeds), method, preset="paper", label=method))
     return cases
 
 
-def paper_velocity() -> list[Case]:
+def paper_velocity() -> list[PaperCase]:
     """Potential shaping, but with a heuristic that reads the velocity before the step."""
     method = "reinforce-potential"
-    case = Case("mountaincar-partial", range(3), method, preset="paper", label=method)
+    case = PaperCase("mountaincar-partial", range(3), method, preset="paper", label=method)
     return [replace(case, settings=case.training(0).settings.model_dump() | {"revision": 1})]
 
 
-def paper_halfcheetah() -> list[Case]:
+def paper_halfcheetah() -> list[PaperCase]:
     return [
-        Case("halfcheetah-4x", range(3), method, preset="paper", label=method)
+        PaperCase("halfcheetah-4x", range(3), method, preset="paper", label=method)
         for method in ("barfi", "reinforce-naive")
     ]
 
 
-def targets() -> list[Case]:
-    """From here on the preset is `default`."""
-    return [Case(name, range(20), label="barfi") for name in DISTINCT]
+def targets() -> list[PaperCase]:
+    """BARFI on the small tasks. This group and the later ones use the `default` preset."""
+    return [PaperCase(name, range(20), label="barfi") for name in DISTINCT]
 
 
-def halfcheetah() -> list[Case]:
+def halfcheetah() -> list[PaperCase]:
     ways: dict[str, dict[str, Any]] = {
         "barfi": {},
         "unrolled": {"solver": "unrolled"},
@@ -67,23 +67,23 @@ def halfcheetah() -> list[Case]:
         "naive, step 0.001": {"method": "reinforce-naive", "settings": {"reinforce_lr": 0.001}},
     }
     return [
-        Case(name, range(3), episodes=CHEETAH_EPISODES, label=label, **way)
+        PaperCase(name, range(3), episodes=CHEETAH_EPISODES, label=label, **way)
         for name in ("halfcheetah-4x", "halfcheetah-1x")
         for label, way in ways.items()
     ]
 
 
-def baselines() -> list[Case]:
-    """MountainCar's heuristics have their baselines under the `paper` preset."""
+def baselines() -> list[PaperCase]:
+    """The baselines. Those on MountainCar's heuristics are in `paper_baselines`."""
     return [
-        Case(name, range(5), method, label=method)
+        PaperCase(name, range(5), method, label=method)
         for name in DISTINCT
         for method in BASELINES
         if method == "reinforce-primary" or not name.startswith("mountaincar")
     ]
 
 
-def departures() -> list[Case]:
+def departures() -> list[PaperCase]:
     """`default` with one departure from the paper undone, on the task where they matter most."""
     changes: dict[str, dict[str, Any]] = {
         "default": {},
@@ -95,7 +95,7 @@ def departures() -> list[Case]:
         "reward fixed at r_p + r_aux": {**FIXED_REWARD, "initial_trust": 1},
     }
     return [
-        Case("mountaincar-partial", range(5), settings=change, episodes=300, label=label)
+        PaperCase("mountaincar-partial", range(5), settings=change, episodes=300, label=label)
         for label, change in changes.items()
     ]
 
@@ -107,19 +107,23 @@ STEP_SIZES = {
 }
 
 
-def tuning() -> list[Case]:
-    """The sweep behind the baselines' step sizes. Like BARFI, each learner gets the one setting
-    for an environment that does best over all of its tasks and rewards."""
+def tuning() -> list[PaperCase]:
+    """The sweep that chose the baselines' learning rates.
 
-    def swept(base: Case, rates: tuple[float, ...]) -> list[Case]:
+    Like BARFI, each learner gets one rate for an environment: the best over its tasks and rewards.
+    """
+
+    def swept(base: PaperCase, rates: tuple[float, ...]) -> list[PaperCase]:
         key = f"{base.family}_lr"
         return [replace(base, settings={key: lr}, label=f"{base.method} {lr}") for lr in rates]
 
     cases = []
     for name in SMALL:
         for method in BASELINES:
-            cases += swept(Case(name, TUNING_SEEDS, method), STEP_SIZES[name.partition("-")[0]])
-    cheetah = Case("halfcheetah-1x", TUNING_SEEDS[:1], "reinforce-naive", episodes=300)
+            cases += swept(
+                PaperCase(name, TUNING_SEEDS, method), STEP_SIZES[name.partition("-")[0]]
+            )
+    cheetah = PaperCase("halfcheetah-1x", TUNING_SEEDS[:1], "reinforce-naive", episodes=300)
     return cases + swept(cheetah, (0.0003, 0.001, 0.003, 0.01))
 
 

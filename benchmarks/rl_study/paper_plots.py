@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from rl_study.runs import Case, standard_error
+from rl_study.runs import PaperCase, standard_error
 
 CURVES = ("barfi", "reinforce-naive", "reinforce-potential")
 POINTS = 50
 
 
-def draw_all(groups: Mapping[str, Sequence[Case]], folder: Path) -> None:
+def draw_all(groups: Mapping[str, Sequence[PaperCase]], folder: Path) -> None:
     published = [*groups["paper"], *groups["paper_baselines"], *groups["paper_halfcheetah"]]
     mapped = [case for case in groups["targets"] if "gridworld" in case.name]
     figures = {
@@ -26,8 +26,8 @@ def draw_all(groups: Mapping[str, Sequence[Case]], folder: Path) -> None:
             figure.savefig(folder / f"{name}.png", dpi=80)
 
 
-def curve(axes: Any, case: Case, folder: Path, colour: str) -> None:
-    """The mean over seeds, with a band of one standard error."""
+def curve(axes: Any, case: PaperCase, folder: Path, colour: str) -> None:
+    """Plot the mean over seeds, with a band of one standard error."""
     runs = [run["return"] for run in case.finished(folder).values()]
     if not runs:
         return
@@ -50,7 +50,7 @@ def _legend(figure: Figure) -> None:
         figure.legend(lines.values(), map(str, lines), loc="outside lower center", ncols=4)
 
 
-def _learning_curves(cases: Sequence[Case], folder: Path) -> Figure:
+def _learning_curves(cases: Sequence[PaperCase], folder: Path) -> Figure:
     names = list(dict.fromkeys(case.name for case in cases if case.finished(folder)))
     figure, grid = _grid(1, len(names), 3.2, 3.1)
     for name, axes in zip(names, grid.flat, strict=False):
@@ -62,7 +62,7 @@ def _learning_curves(cases: Sequence[Case], folder: Path) -> Figure:
     return figure
 
 
-def _maps(cases: Sequence[Case], folder: Path) -> Figure:
+def _maps(cases: Sequence[PaperCase], folder: Path) -> Figure:
     figure, grid = _grid(len(cases), 3, 3.7, 2.9)
     titles = ("r_aux", "φ₃(s), per unit of r_aux", "net reward r_φ")
     for case, row in zip(cases, grid, strict=False):

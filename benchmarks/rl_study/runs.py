@@ -25,7 +25,7 @@ from rl_tasks.settings import AS_FIRST_RELEASED, OWN_SETTINGS
 FORMAT_VERSION = 1
 MAP_CELLS = 20
 SAVE_SECONDS = 30
-"""A run under way is saved after so much processor time."""
+"""The processor time between two checkpoints of a run."""
 BASELINE_SETTINGS = (
     "aux_scale",
     "discount",
@@ -36,12 +36,12 @@ BASELINE_SETTINGS = (
     "trace_decay",
     "authors_details",
 )
-"""What a baseline's result depends on, beside the settings that are named after it."""
+"""The settings that affect every baseline, besides those that start with its family's name."""
 Saved = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Case:
+class PaperCase:
     """One row of a table: a way to train, and the seeds to try it on."""
 
     name: str
@@ -60,15 +60,15 @@ class Case:
 
     @property
     def family(self) -> str:
-        """How the names of a baseline's own settings begin."""
+        """The prefix of this baseline's own settings."""
         return "reinforce" if self.method.startswith("reinforce") else "actor_critic"
 
     @cached_property
     def key(self) -> str:
-        """Follows the resolved settings, so that runs from before a change are not reused."""
+        """The folder's name. It hashes the resolved settings, so outdated runs are not reused."""
         training = self.training(0)
         settings = {name: value for name, value in training.settings if self._reads(name)}
-        # Runs that were kept before a setting existed are found where it changes nothing.
+        # A later setting at its neutral value is left out, so that older runs keep their key.
         settings = {k: v for k, v in settings.items() if (k, v) not in AS_FIRST_RELEASED.items()}
         solver = training.solver and training.solver.model_dump(exclude_defaults=True)
         described = [FORMAT_VERSION, training.episodes, settings, solver]
@@ -77,7 +77,7 @@ class Case:
         return f"{self.name}_{method}_{digest[:10]}"
 
     def _reads(self, setting: str) -> bool:
-        if setting == "revision":  # the preset's part shows in other settings
+        if setting == "revision":  # elsewhere it only changes other settings
             return self.name.startswith("mountaincar")
         if setting == "learner" or setting in OWN_SETTINGS["ppo"]:
             return False
@@ -89,7 +89,7 @@ class Case:
         return folder / "runs" / self.key / f"{seed}.json"
 
     def finished(self, folder: Path) -> dict[int, Saved]:
-        """The saved runs by seed. One whose file is damaged counts as not run."""
+        """Return the saved runs by seed. A damaged file counts as a missing run."""
         runs = {}
         for seed in self.seeds:
             try:
@@ -99,20 +99,20 @@ class Case:
         return runs
 
 
-def run_missing(cases: Iterable[Case], folder: Path, workers: int) -> None:
-    jobs: dict[Path, tuple[Case, int]] = {}
+def run_missing(cases: Iterable[PaperCase], folder: Path, workers: int) -> None:
+    jobs: dict[Path, tuple[PaperCase, int]] = {}
     for case in cases:
         done = case.finished(folder)
         jobs |= {case.path(folder, seed): (case, seed) for seed in case.seeds if seed not in done}
-    jobs = dict(sorted(jobs.items(), key=lambda job: job[1][1]))  # a sweep cut short is then even
+    jobs = dict(sorted(jobs.items(), key=lambda job: job[1][1]))  # by seed, so all cases advance
     parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
     lines = parallel(joblib.delayed(_run)(*job, path) for path, job in jobs.items())
     for line in track(lines, "Training", total=len(jobs), transient=True):
         print(line, flush=True)
 
 
-def summarise(case: Case, folder: Path) -> dict[str, Any]:
-    """The mean primary return of the last 100 episodes: for each seed, and over the seeds."""
+def summarise(case: PaperCase, folder: Path) -> dict[str, Any]:
+    """Return the mean primary return of the last 100 episodes, by seed and over the seeds."""
     runs = case.finished(folder)
     scores = {seed: float(np.mean(run["return"][-100:])) for seed, run in runs.items()}
     values = list(scores.values())
@@ -139,7 +139,7 @@ def _rounded(value: Any) -> float:
     return float(f"{value:.5g}")
 
 
-def _run(case: Case, seed: int, path: Path) -> str:
+def _run(case: PaperCase, seed: int, path: Path) -> str:
     started, training, failure = time.process_time(), case.training(seed), None
     path.parent.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1), warnings.catch_warnings():
@@ -173,7 +173,7 @@ def _finish(training: rl_tasks.Training, checkpoint: Path) -> None:
 
 
 def _reward_maps(task: rl_tasks.Task, run: rl_tasks.Run) -> list[Any]:
-    """r_aux, φ₃ and r_φ in each cell, for a step in a random direction that misses the goal."""
+    """Return r_aux, φ₃ and r_φ in each cell, for a random step that misses the goal."""
     env: Any = task.make_env().unwrapped
     maps = np.zeros((3, MAP_CELLS, MAP_CELLS))
     for row, column in np.ndindex(MAP_CELLS, MAP_CELLS):

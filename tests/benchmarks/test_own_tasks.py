@@ -6,9 +6,9 @@ from pathlib import Path
 
 import own_tasks
 import pytest
-from own_study.arms import Job
+from own_study.arms import ArmRun
 from own_study.rows import ROWS
-from own_study.scores import against_targets, summarise
+from own_study.scores import findings, summarise
 
 ROOT = Path(__file__).parents[2]
 RELEASED = ROOT / "tests/fixtures/own-tasks-v1.json"
@@ -48,7 +48,7 @@ def test_scores_run_from_no_training_to_the_best_fixed_weight(without, wins, tmp
     means = {"ppo-primary": 30, "ppo-quarter": 50, "ppo-naive": 5, "barfi": 70, "untrained": 0}
     for arm, mean in (means | {"no-hypergradient": without}).items():
         for seed, noise in enumerate((-1, 1)):
-            path = Job(CARTPOLE, arm, seed, tmp_path).path
+            path = ArmRun(CARTPOLE, arm, seed, tmp_path).path
             path.parent.mkdir(parents=True, exist_ok=True)
             run = {"return": mean + noise, "seconds": 1, "random": 8, "constant": [2, 10 + noise]}
             path.write_text(json.dumps(run))
@@ -56,4 +56,4 @@ def test_scores_run_from_no_training_to_the_best_fixed_weight(without, wins, tmp
     assert (row["floor"], row["best_fixed"]) == (10, "ppo-quarter")
     assert row["arms"]["barfi"]["score"] == 1.5
     assert row["arms"]["barfi"]["margin"] == pytest.approx(20 / 2**0.5)
-    assert against_targets([row])[3].endswith(wins)
+    assert findings([row])[3].endswith(wins)

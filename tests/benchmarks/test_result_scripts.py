@@ -6,7 +6,7 @@ import paper_results
 import pytest
 from rl_study import paper_cases
 from rl_study import runs as rl_runs
-from rl_study.runs import Case
+from rl_study.runs import PaperCase
 
 import rl_tasks
 
@@ -14,7 +14,9 @@ QUICK = {"warmup_episodes": 4, "fresh_episodes": 2}
 
 
 def case(**changes):
-    return Case("gridworld-partial", range(2), settings=QUICK | changes, episodes=8, label="barfi")
+    return PaperCase(
+        "gridworld-partial", range(2), settings=QUICK | changes, episodes=8, label="barfi"
+    )
 
 
 def test_finished_runs_are_kept_and_damaged_ones_are_run_again(tmp_path, capsys):
@@ -31,7 +33,7 @@ def test_finished_runs_are_kept_and_damaged_ones_are_run_again(tmp_path, capsys)
 
 
 def test_runs_that_the_first_release_kept_are_found():
-    keys = [Case("gridworld-aligned", [0], m).key for m in ("barfi", "actor-critic-naive")]
+    keys = [PaperCase("gridworld-aligned", [0], m).key for m in ("barfi", "actor-critic-naive")]
     assert [key[-10:] for key in keys] == ["5e303bbc28", "addbd56c84"]
 
 
@@ -68,7 +70,7 @@ def test_the_script_writes_its_summary_and_plots(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("mean", "side"), [(468, "level with"), (467, "BELOW"), (499, "level with"), (508, "above")]
 )
-def test_a_cell_is_held_to_two_standard_errors_and_its_collapses_are_counted(mean, side):
+def test_a_cell_is_compared_at_two_standard_errors_and_its_collapses_are_counted(mean, side):
     row = {"task": "cartpole-aligned", "label": "barfi", "mean": mean, "error": 10}
     verdict = paper_results.against_paper(row | {"by_seed": {"0": 9.4, "1": 60, "2": 500}})
     assert verdict == f"{side} the published 487.2; 1 collapsed"
