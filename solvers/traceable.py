@@ -18,7 +18,7 @@ class Traceable(ABC):
     """A loss on one fixed batch, in a form that the compiler can record."""
 
     traced: "Traced | None" = None
-    is_settled = False
+    is_final = False
     """Whether `traced` is final, so that the loss need not be traced again."""
 
     @abstractmethod

@@ -38,7 +38,7 @@ def outer(model, hyper, batch):
 
 def classifier(*tail, **changes):
     """At params that are taken for a solution, where the Hessian is indefinite."""
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)
     model = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 3), *tail).double()
     hyper = torch.tensor([-4.0, 1.5], dtype=torch.float64)
     problem = bilevel.Problem(inner, outer, model, hyper, [TRAIN], [VALIDATION], "sgd", 0)

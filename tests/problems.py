@@ -129,7 +129,7 @@ def unrolled_oracle(problem, step=1e-6):
     """Finite differences of the outer loss after the same steps, with the same random draws."""
 
     def outer_loss(hyper):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         return problem.outer(train_with_torch(problem, hyper), hyper).item()
 
     return differences(outer_loss, problem.hyper, step)

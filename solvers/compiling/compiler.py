@@ -80,16 +80,16 @@ class Compiler:
         self, function: Any, name: str, layout: Layout, params: Tensor, hyper: Tensors
     ) -> Traced | None:
         own = function if isinstance(function, Traceable) else None
-        if own and own.is_settled:
+        if own and own.is_final:
             return own.traced
         if name in self._refused:
             return None
         given = own.given() if own and self.promises is not None else None
         if own and given and self.promises is not None:
             key = name, given[0], layout.form, *((part.shape, part.dtype) for part in hyper)
-            if promise := self.promises.get(key):
+            if static := self.promises.get(key):
                 own.skip()
-                own.traced, own.is_settled = _on_batch(promise, given[1]), True
+                own.traced, own.is_final = _on_batch(static, given[1]), True
                 return own.traced
             own.separate()
             given = own.given()
@@ -110,13 +110,13 @@ class Compiler:
             return None
         traced = traced._replace(metrics=tuple(metrics))
         if own and not tape.reads_values:
-            own.is_settled = own.traced is not None and _are_alike(own.traced, traced)
+            own.is_final = own.traced is not None and _are_alike(own.traced, traced)
             own.traced = traced
             is_static = not tape.draws and own.can_be_skipped()
             if given and is_static and self.promises is not None:
                 if len(self.promises) < MAX_LOSSES:
                     self.promises[key] = _static_trace(traced, given[1])
-                own.is_settled = True
+                own.is_final = True
         return traced
 
     def run(
@@ -229,11 +229,11 @@ def _static_trace(traced: Traced, given: Tensors) -> StaticTrace:
     return StaticTrace(traced._replace(captured=list(traced.captured)), replaced)
 
 
-def _on_batch(promise: StaticTrace, given: Tensors) -> Traced:
-    if not promise.replaced:
-        return promise.traced
-    script, programs, captured, metrics = promise.traced
+def _on_batch(static: StaticTrace, given: Tensors) -> Traced:
+    if not static.replaced:
+        return static.traced
+    script, programs, captured, metrics = static.traced
     captured = captured.copy()
-    for at, source in promise.replaced:
+    for at, source in static.replaced:
         captured[at] = given[source]
     return Traced(script, programs, captured, metrics)

@@ -142,9 +142,7 @@ class Objective:
     def is_settled_and_small(self) -> bool:
         """Whether the loss's trace is final, and a call costs more than its arithmetic."""
         own = self.compiler and self.function
-        if not (
-            isinstance(own, Traceable) and own.is_settled and own.traced and not self.is_hooked
-        ):
+        if not (isinstance(own, Traceable) and own.is_final and own.traced and not self.is_hooked):
             return False
         return sum(shape.numel() for shape, _, _ in own.traced.script.inputs) < 10**5
 

@@ -38,6 +38,7 @@ class TorchoptAdapter:
 
     The transformation sees params in their own dicts, lists and tuples. If params hold anything
     else, such as a module, it sees a tuple of the trainable tensors. Each task has its own state.
+    A tensor that a batch does not use gets a zero gradient, as under `torch.func.grad`.
     """
 
     def __init__(

@@ -11,6 +11,7 @@ from solvers.errors import ProblemError, SecondDerivativeError
 from solvers.vectors import Gradients, Tensors
 
 _SPARSE_CONSTRUCTORS = ("SparseCooTensor", "SparseCompressedTensor")
+_ACCELERATED_ADAM = "UpdatesOpBackward"
 
 
 class NoForwardModeError(ProblemError):
@@ -43,7 +44,13 @@ def push_forward(
     outputs = list(after.values())
     nodes = graph_nodes(outputs)
     watch_custom_functions(nodes)
-    if any(node.name().startswith(_SPARSE_CONSTRUCTORS) for node in nodes):
+    names = {node.name() for node in nodes}
+    if _ACCELERATED_ADAM in names:
+        raise NoForwardModeError(
+            "forward cannot follow torchopt's accelerated Adam, whose backward pass is not "
+            'differentiable. Leave use_accelerated_op out, or use solver="unrolled".'
+        )
+    if any(name.startswith(_SPARSE_CONSTRUCTORS) for name in names):
         raise NoForwardModeError(
             "forward cannot follow the values of a sparse tensor, as torch's backward pass to them "
             'is not differentiable. Use solver="unrolled", or a dense tensor.'

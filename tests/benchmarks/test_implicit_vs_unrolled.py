@@ -157,9 +157,10 @@ def test_the_long_part_continues_where_it_stopped(tmp_path, monkeypatch):
     contest = replace(returns.CONTESTS["cartpole-misaligned"], seconds=0.1)
     monkeypatch.setattr(returns, "CONTESTS", {contest.task: contest})
     monkeypatch.setattr(returns, "SOLVERS", {"cg": "cg"})
-    saved = []
+    saved, draw = [], Results.draw
     for seeds in (1, 2):
         monkeypatch.setattr(implicit_vs_unrolled, "LONG_SEEDS", seeds)
+        monkeypatch.setattr(Results, "draw", draw if seeds == 2 else lambda results, out: [])
         result = command("--long", "--out", tmp_path)
         saved.append(json.loads((tmp_path / "long.json").read_text())["returns"])
     assert "seed 1 of" not in result.output

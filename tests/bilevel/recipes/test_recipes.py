@@ -20,7 +20,7 @@ STEPS = 9
 
 
 def network(*middle):
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)
     return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), *middle, nn.Linear(4, 1)).double()
 
 
@@ -152,7 +152,7 @@ def test_accumulation_advances_buffers_and_dropout_as_the_loop_does():
     torch.testing.assert_close(found, expected, rtol=1e-12, atol=1e-12)
 
 
-STEERED = {
+LEARNABLE = {
     optim.SGD: {"lr": 0.05, "momentum": 0.8, "dampening": 0.2, "weight_decay": 0.1},
     optim.Adam: {"lr": 0.05, "betas": (0.7, 0.9), "eps": 0.01, "weight_decay": 0.1},
     optim.AdamW: {"lr": 0.05, "betas": (0.7, 0.9), "eps": 0.01, "weight_decay": 0.1},
@@ -162,9 +162,9 @@ STEERED = {
 
 
 @pytest.mark.parametrize("each_group", [False, True])
-@pytest.mark.parametrize("kind", STEERED)
+@pytest.mark.parametrize("kind", LEARNABLE)
 def test_every_setting_can_be_a_function_of_hyper(kind, each_group):
-    usual = STEERED[kind] | {"clip_grad_norm": 0.4, "clip_grad_value": 0.3}
+    usual = LEARNABLE[kind] | {"clip_grad_norm": 0.4, "clip_grad_value": 0.3}
 
     def own(factors):
         return {
@@ -278,17 +278,17 @@ class Heads(nn.Module):
 
 
 @pytest.mark.parametrize("begun", [0, 1])
-@pytest.mark.parametrize("kind", STEERED)
+@pytest.mark.parametrize("kind", LEARNABLE)
 def test_a_parameter_is_skipped_on_steps_that_do_not_use_it(kind, begun):
     assert len({bool(inputs[0, 0] > 0) for inputs, _ in BATCHES}) == 2
 
     def fresh():
-        recipe = Recipe(kind((model := Heads()).parameters(), **STEERED[kind]))
+        recipe = Recipe(kind((model := Heads()).parameters(), **LEARNABLE[kind]))
         return train(model, recipe, steps=begun), recipe
 
     expected = differences(lambda s: error(train(*fresh(), s), BATCHES[0]).item(), ONE)
     model, recipe = fresh()
-    spec = {"name": kind.__name__, **STEERED[kind]}
+    spec = {"name": kind.__name__, **LEARNABLE[kind]}
     for optimizer in [recipe] if begun or kind is optim.SGD else [recipe, spec]:
         found = bilevel.hypergradient(problem_of(model, optimizer), "unrolled")
         assert relative_error(flat(found.params), flat(train(*fresh()))) < 1e-12

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 import bilevel
 from solvers.compiling import compiler
+from solvers.compiling.native import libraries
 from tests.problems import quadratic, randn, relative_error, sgd, vector
 
 pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
@@ -25,6 +26,18 @@ def _no_programs(monkeypatch):
     monkeypatch.setattr(compiler, "_variants", Counter())
 
 
+@pytest.fixture(autouse=True)
+def _quick_builds(monkeypatch, request):
+    """Optimising takes most of gcc's time. One test here and all of test_native.py still do it."""
+
+    def load(source, *flags, real=libraries.load, **options):
+        is_program = "-ffp-contract=off" in flags  # the matrix product is shared with other tests
+        return real(source, *flags, *["-O0"] * is_program, **options)
+
+    if request.function is not test_one_compilation_serves_every_step_and_any_data:
+        monkeypatch.setattr(libraries, "load", load)
+
+
 def assert_same_report(found, expected):
     for key, value in dataclasses.asdict(expected).items():
         if not key.endswith("seconds") and key != "message":
@@ -35,7 +48,7 @@ def assert_same_report(found, expected):
 def assert_same_as_eager(problem, name="cg", mode=True, **settings):
     found, expected = [], []
     for steps, compile in ((found, mode), (expected, False)):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         steps.append(bilevel.hypergradient(problem, {"name": name, "compile": compile, **settings}))
     torch.testing.assert_close(found[0].grad, expected[0].grad, rtol=1e-7, atol=1e-11)
     assert_same_report(found[0].report, expected[0].report)

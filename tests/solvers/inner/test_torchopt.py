@@ -318,6 +318,18 @@ def test_what_cannot_be_followed_is_refused_with_a_remedy(make, message):
         bilevel.hypergradient(problem(make()), "unrolled")
 
 
+def test_forward_refuses_the_accelerated_adam():
+    with pytest.raises(bilevel.ProblemError, match="use_accelerated_op"):
+        bilevel.hypergradient(problem(OPTIMIZERS["accelerated"]()), "forward")
+
+
+def test_a_tensor_that_the_loss_does_not_use_gets_a_zero_gradient():
+    params = problem(None).params | {"unused": vector(1, 2)}
+    found = bilevel.hypergradient(problem(OPTIMIZERS["adamw"](), params=params), "unrolled")
+    assert relative_error(found.grad, oracle(OPTIMIZERS["adamw"])) < 1e-6
+    assert relative_error(found.params["unused"], params["unused"] * 0.975**STEPS) < 1e-12
+
+
 def test_inner_lr_cannot_replace_the_rate_inside_an_object():
     with pytest.raises(bilevel.ProblemError, match=r'inner_lr cannot.*"name": "torchopt"'):
         bilevel.hypergradient(problem(adam(), inner_lr=lambda hyper, step: 0.1))

@@ -38,7 +38,8 @@ def case(name):
         (solver, name)
         for solver in SOLVERS
         for name in ("quadratic", "ridge", "logistic", "mlp")
-        if solver not in STOCHASTIC or name == "ridge"
+        # With one batch and no inner steps given, these hand over to cg or unrolled.
+        if solver not in (*STOCHASTIC, "forward") or name == "ridge"
     ],
 )
 def test_agrees_with_the_oracle(solver, name):

@@ -28,13 +28,13 @@ def test_a_short_unroll_agrees_with_differences_of_the_same_steps(optimizer):
     assert (step.report.status, step.report.iterations) == ("max_iter", 6)
 
 
-@pytest.mark.parametrize("solver", ["unrolled", "identity"])
 @pytest.mark.parametrize("optimizer", OPTIMIZERS, ids=str)
-def test_inner_iterates_are_those_of_torch_optim_across_warm_starts(optimizer, solver):
+def test_inner_iterates_are_those_of_torch_optim_across_warm_starts(optimizer):
     problem = replace(problems.mlp(), inner_optimizer=optimizer, inner_steps=7)
-    result = bilevel.optimize(problem, solver, 3, {"name": "sgd", "lr": 0})
     expected = problems.train_with_torch(replace(problem, inner_steps=21), problem.hyper)
-    assert relative_error(result.params, expected) < 1e-12
+    for solver in ("unrolled", "identity"):
+        result = bilevel.optimize(problem, solver, 3, {"name": "sgd", "lr": 0})
+        assert relative_error(result.params, expected) < 1e-12
 
 
 def with_a_zero_column(name, dtype=torch.float64):

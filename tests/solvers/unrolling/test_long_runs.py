@@ -43,7 +43,7 @@ class Augmented(Dataset):
 
 
 def network(data, steps=23, **changes):
-    torch.manual_seed(1)
+    torch.default_generator.manual_seed(1)
     layers = nn.Linear(3, 6, bias=False), nn.BatchNorm1d(6), nn.Tanh(), nn.Dropout(0.3)
     problem = bilevel.Problem(
         inner=lambda model, hyper, batch: (model(batch[0] * hyper) - batch[1]).square().mean(),
@@ -264,7 +264,7 @@ def test_a_loss_that_does_not_repeat_itself_warns():
 
 def test_a_solution_can_be_pulled_back_twice():
     def rows(solver):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         hyper = vector(1, 2, 3).requires_grad_()
         weight = bilevel.solve(network(DATA["list"](), 14, hyper=hyper), solver)[0].weight
         return torch.cat([torch.autograd.grad(w, hyper, retain_graph=True)[0] for w in weight[0]])
