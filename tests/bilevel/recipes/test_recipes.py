@@ -433,7 +433,7 @@ def by_rule(rule):
     return lambda m: scheduled(optim.SGD(m.parameters(), 0.1), kind, settings=lr_is_hyper)
 
 
-def steering(**settings):
+def with_settings(**settings):
     return lambda m: Recipe(optim.Adam(groups(m)), settings=lambda hyper, step: settings)
 
 
@@ -453,13 +453,13 @@ def steering(**settings):
         (lambda m: Recipe("sgd", clip_grad_norm=ONE), "return it from settings"),
         (lambda m: Recipe("sgd", settings={"lr": 1}), "must be a function"),
         (lambda m: Recipe("sgd", settings=lambda hyper: {}), "of hyper and the step"),
-        (steering(lr=0.1), r"Recipe\(settings=...\), without float"),
+        (with_settings(lr=0.1), r"Recipe\(settings=...\), without float"),
         (by_rule(lambda own: [max(0.08, own.base_lrs[0])]), "no linear function"),
         (by_rule(lambda own: [0.1]), "no linear function"),
-        (steering(momentum=0.9), "no continuous setting"),
-        (steering(lr=[1, 2, 3]), "3 values, but the optimiser has 2 groups"),
-        (steering(betas=0.9), "betas must be a pair"),
-        (steering(betas=(0.9, 1.0)), "beta2=1, but .*constraints"),
+        (with_settings(momentum=0.9), "no continuous setting"),
+        (with_settings(lr=[1, 2, 3]), "3 values, but the optimiser has 2 groups"),
+        (with_settings(betas=0.9), "betas must be a pair"),
+        (with_settings(betas=(0.9, 1.0)), "beta2=1, but .*constraints"),
         (
             lambda m: scheduled(
                 optim.Adam(groups(m)),
