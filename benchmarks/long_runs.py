@@ -1,20 +1,13 @@
 """Gradients through whole training runs: their cost on a transformer, and data attribution."""
 
-import warnings
-from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import measure
-import torch
 import typer
 from long_run_study import dropping, transformer
-from minibatch_study.ledger import Ledger, mean, summary, table
-
-import bilevel
-
-Rows = Iterator[dict[str, Any]]
+from minibatch_study.ledger import Ledger, Rows, mean, print_study, summary
 
 CHECKPOINT: dict[str, Any] = {"name": "unrolled", "checkpoint": True}
 RECIPES = (("ReLU", "SGD"), ("GELU", "Adam, eps 1e-3"), ("GELU", "Adam"))
@@ -22,21 +15,26 @@ TUNING_SEED, SEEDS, DAMPINGS = 1000, range(3), (0.001, 0.01, 0.1)
 
 
 def cost(ledger: Ledger) -> Rows:
-    """400 steps of the transformer."""
+    """Cost of 400 steps of the transformer."""
     for seed in SEEDS:
         yield {"Seed": seed} | _beside_training(ledger, CHECKPOINT, 400, seed)
 
 
 def longer(ledger: Ledger) -> Rows:
-    """4,000 steps of the transformer."""
+    """Cost of 4,000 steps of the transformer."""
     yield {"Seed": 0} | _beside_training(ledger, CHECKPOINT, 4000, 0)
 
 
 def solvers(ledger: Ledger) -> Rows:
-    """40 steps of the transformer."""
+    """Cost of 40 steps of the transformer, under each solver."""
     budgets = [{"name": "unrolled", "memory_mb": megabytes} for megabytes in (100, 8)]
-    every: list[dict[str, Any]] = [{"name": "unrolled"}, CHECKPOINT, *budgets, {"name": "forward"}]
-    for solver in every:
+    settings: list[dict[str, Any]] = [
+        {"name": "unrolled"},
+        CHECKPOINT,
+        *budgets,
+        {"name": "forward"},
+    ]
+    for solver in settings:
         yield {"Solver": solver} | _beside_training(ledger, solver, 40, 0)
 
 
@@ -83,12 +81,8 @@ def main(
     out: Annotated[Path, typer.Option(file_okay=False)] = Path("out/long_runs"),
 ) -> None:
     """Print a table for each study. Finished runs are kept, so the same command continues."""
-    out.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
-    for name in map(str, studies or list(STUDIES)[:-1]):
-        with warnings.catch_warnings(action="ignore", category=bilevel.BilevelWarning):
-            rows = list(STUDIES[name](Ledger(out / f"{name}.json")))
-        print(table(STUDIES[name].__doc__ or name, rows), flush=True)
+    for name in studies or list(STUDIES)[:-1]:
+        print_study(STUDIES[str(name)], out)
     print(measure.describe(measure.machine()))
 
 

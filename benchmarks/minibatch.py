@@ -4,26 +4,20 @@ import functools
 import importlib.util
 import itertools
 import math
-import warnings
-from collections.abc import Iterator
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import measure
-import torch
 import typer
 from minibatch_study import attribution, convex, labels, streaming
-from minibatch_study.ledger import Ledger, mean, summary, table
-
-import bilevel
+from minibatch_study.ledger import Ledger, Rows, mean, print_study, summary
 
 TUNING_SEEDS = (1000, 1001)
-Rows = Iterator[dict[str, Any]]
 
 
 def optimum(ledger: Ledger, seeds: range) -> Rows:
-    """Distance from the true optimum, as a share of the start's."""
+    """Distance from the true optimum, as a share of the distance at the start."""
     rates = (None, 0.02)  # the default, which is 0.05, and a lower one
     for logistic, name in enumerate(("least squares", "logistic")):
         tuning, tasks = (
@@ -32,15 +26,18 @@ def optimum(ledger: Ledger, seeds: range) -> Rows:
         )
 
         best = functools.partial(_best, ledger, tuning)
-        on_v = (0.03, 0.1, 0.3), (2, 5, 10)
+        solve_grid = (0.03, 0.1, 0.3), (2, 5, 10)
         arms: dict[str, tuple[Any, ...]] = {
             "`auto`": (convex.with_library, "auto", None),
             "`auto`, outer rate tuned": (
                 convex.with_library,
                 *best(convex.with_library, ["auto"], rates),
             ),
-            "AmIGO by hand, tuned": (convex.by_hand, *best(convex.by_hand, *on_v, [None])),
-            "AmIGO by hand, outer rate too": (convex.by_hand, *best(convex.by_hand, *on_v, rates)),
+            "AmIGO by hand, tuned": (convex.by_hand, *best(convex.by_hand, *solve_grid, [None])),
+            "AmIGO by hand, outer rate too": (
+                convex.by_hand,
+                *best(convex.by_hand, *solve_grid, rates),
+            ),
             **{f"`{s}`": (convex.with_library, s, None) for s in ("amigo", "cg", "unrolled")},
             "`saba`": (convex.with_saba, None),
         }
@@ -52,7 +49,7 @@ def optimum(ledger: Ledger, seeds: range) -> Rows:
 
 
 def growth(ledger: Ledger, seeds: range) -> Rows:
-    """Ten times the data."""
+    """Growth of time and memory with ten times the data."""
     for variant in streaming.VARIANTS:
         found = ledger.run(streaming.growth, variant)
         yield {"Data": variant} | {key: f"{value:.4g}" for key, value in found.items()}
@@ -66,7 +63,7 @@ def cost(ledger: Ledger, seeds: range) -> Rows:
 
 
 def ranking(ledger: Ledger, seeds: range) -> Rows:
-    """Wrong labels from one hypergradient."""
+    """How well one hypergradient ranks the wrong labels."""
     for solver in ("auto", "neumann", "unrolled"):
         runs = [ledger.run(labels.find, solver, seed) for seed in seeds]
         counts = {key: f"{mean(runs, key):.0f}" for key in runs[0] if key != "AUC"}
@@ -91,7 +88,7 @@ def cleaning(ledger: Ledger, seeds: range) -> Rows:
 
 
 def influence(ledger: Ledger, seeds: range) -> Rows:
-    """Data attribution. Ours is the best on a tuning seed of those no slower than dattri's best."""
+    """Data attribution, with bilevel tuned among the settings no slower than dattri's best."""
     if importlib.util.find_spec("dattri") is None:
         raise SystemExit('This study needs dattri. From a clone, run: pip install ".[peers]"')
     for name in attribution.MODELS:
@@ -99,7 +96,7 @@ def influence(ledger: Ledger, seeds: range) -> Rows:
         methods = [m for m in attribution.GRIDS if m != "bilevel" and attribution.grid(name, m)]
         arms = {method: tuned(method) for method in methods}
         winner = max(arms.values(), key=lambda pair: pair[0]["LDS"])[0]
-        arms["bilevel"] = tuned("bilevel", most=winner["seconds"])
+        arms["bilevel"] = tuned("bilevel", limit=winner["seconds"])
         for method, options in [*((m, pair[1]) for m, pair in arms.items()), ("bilevel", "auto")]:
             runs = [ledger.run(attribution.assess, name, method, options, seed) for seed in seeds]
             yield {
@@ -112,19 +109,21 @@ def influence(ledger: Ledger, seeds: range) -> Rows:
 
 
 def _best(ledger: Ledger, tasks: list[Any], function: Any, *grid: Any) -> tuple[Any, ...]:
+    """Return the settings in the grid that end nearest to the optimum."""
+
     def distance(settings: tuple[Any, ...]) -> float:
         return mean((ledger.run(function, task, *settings) for task in tasks), "distance")
 
     return min(itertools.product(*grid), key=distance)
 
 
-def _tuned(ledger: Ledger, name: str, method: str, most: float = math.inf) -> tuple[Any, Any]:
-    """The result and the settings with the best score, of those that take at most so long."""
+def _tuned(ledger: Ledger, name: str, method: str, limit: float = math.inf) -> tuple[Any, Any]:
+    """Return the best result and its settings, preferring those within `limit` seconds."""
     tried = [
         (ledger.run(attribution.assess, name, method, options, TUNING_SEEDS[0]), options)
         for options in attribution.grid(name, method)
     ]
-    return max(tried, key=lambda pair: (pair[0]["seconds"] <= most, pair[0]["LDS"]))
+    return max(tried, key=lambda pair: (pair[0]["seconds"] <= limit, pair[0]["LDS"]))
 
 
 STUDIES = {study.__name__: study for study in (optimum, growth, cost, ranking, cleaning, influence)}
@@ -137,12 +136,8 @@ def main(
     out: Annotated[Path, typer.Option(file_okay=False)] = Path("out/minibatch"),
 ) -> None:
     """Print a table for each study. Finished runs are kept, so the same command continues."""
-    out.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
-    for name in map(str, studies or STUDIES):
-        with warnings.catch_warnings(action="ignore", category=bilevel.BilevelWarning):
-            rows = list(STUDIES[name](Ledger(out / f"{name}.json"), range(seeds)))
-        print(table(STUDIES[name].__doc__ or name, rows), flush=True)
+    for name in studies or STUDIES:
+        print_study(STUDIES[str(name)], out, range(seeds))
     print(measure.describe(measure.machine("dattri")))
 
 

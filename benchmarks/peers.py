@@ -1,4 +1,4 @@
-"""Time and memory beside a hand-written loop, torchopt, higher, JAX and Optuna.
+"""Compare time and memory with a hand-written loop, torchopt, higher, JAX and Optuna.
 
 pip install ".[peers]"
 python benchmarks/peers.py [STUDY ...]

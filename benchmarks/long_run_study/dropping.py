@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from minibatch_study import images
-from minibatch_study.images import Split
+from minibatch_study.images import ImageSet
 from scipy.stats import spearmanr
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
@@ -19,7 +19,7 @@ import bilevel
 
 EXAMPLES, SIDE, BATCH, EPOCHS = 4000, 14, 100, 5
 SUBSETS, SINGLES = 40, 3
-"""The retrainings, and the test examples whose own losses are predicted too."""
+"""The number of retrainings, and of test examples whose own losses are predicted too."""
 
 ACTIVATIONS = {"GELU": nn.GELU, "ReLU": nn.ReLU}
 OPTIMIZERS: dict[str, Callable[[Iterable[Tensor]], torch.optim.Optimizer]] = {
@@ -31,8 +31,8 @@ THROUGH_THE_RUN = {"name": "unrolled", "checkpoint": True}
 INFLUENCE = {"name": "cg", "whole_data": True, "curvature": "gauss_newton", "max_iter": 20}
 
 
-class Run:
-    """The seed fixes the split, the first weights and every batch."""
+class TrainingRun:
+    """One training run. The seed fixes the split, the initial weights and every batch."""
 
     def __init__(self, activation: str, optimizer: str, seed: int) -> None:
         torch.manual_seed(seed)
@@ -44,11 +44,12 @@ class Run:
         self.batches = list(itertools.chain.from_iterable(epochs))
 
     def targets(self, model: nn.Module) -> Tensor:
+        """Return the losses to predict: the mean test loss, then some single test losses."""
         losses = cross_entropy(model(self.test.images), self.test.labels, reduction="none")
         return torch.cat([losses.mean()[None], losses[:SINGLES]])
 
     def retrained(self, dropped: Tensor) -> nn.Module:
-        """By a plain loop, whose batches lack the dropped examples."""
+        """Train by a plain loop, on batches without the dropped examples."""
         model = copy.deepcopy(self.model)
         optimizer = self.optimizer(model.parameters())
         for whole in self.batches:
@@ -70,7 +71,7 @@ class Run:
         )
 
     def effects(self, problem: bilevel.Problem, solver: dict[str, Any], count: int) -> Tensor:
-        """Of dropping each example, on the first so many targets."""
+        """Predict the effect of dropping each example on the first `count` targets."""
         weights = torch.ones(EXAMPLES, requires_grad=True)
         targets = self.targets(bilevel.solve(replace(problem, hyper=weights), solver))[:count]
         return -torch.stack(
@@ -79,8 +80,8 @@ class Run:
 
 
 def assess(activation: str, optimizer: str, seed: int, *dampings: float) -> dict[str, float]:
-    """Spearman correlations. Each damping is that of an influence function at the run's end."""
-    run = Run(activation, optimizer, seed)
+    """Correlate predictions with retraining. Each damping adds an influence function to compare."""
+    run = TrainingRun(activation, optimizer, seed)
     dropped = torch.stack([torch.randperm(EXAMPLES) < EXAMPLES // 100 for _ in range(SUBSETS)])
     trained = run.retrained(torch.zeros(EXAMPLES, dtype=torch.bool))
     started = time.process_time()
@@ -108,6 +109,6 @@ def assess(activation: str, optimizer: str, seed: int, *dampings: float) -> dict
     return found
 
 
-def _weighted_loss(model: nn.Module, weights: Tensor, batch: Split) -> Tensor:
+def _weighted_loss(model: nn.Module, weights: Tensor, batch: ImageSet) -> Tensor:
     own = weights[batch.rows]
     return cross_entropy(model(batch.images), batch.labels, reduction="none") @ own / own.sum()

@@ -19,13 +19,17 @@ import bilevel
 WIDTH, LENGTH, BATCH, LR = 64, 128, 8, 1e-3
 CHARACTERS = 128
 TURN = 10
-"""Plain training takes so many steps after four times as many calls of the solver's loss."""
+"""Plain training takes this many steps for every `4 * TURN` calls of the solver's loss."""
+PROCESSES = multiprocessing.get_context("spawn")
 
 
 class Transformer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.characters, self.places = nn.Embedding(CHARACTERS, WIDTH), nn.Embedding(LENGTH, WIDTH)
+        self.characters, self.positions = (
+            nn.Embedding(CHARACTERS, WIDTH),
+            nn.Embedding(LENGTH, WIDTH),
+        )
         self.layers = nn.ModuleList(
             nn.TransformerEncoderLayer(
                 WIDTH, 4, 4 * WIDTH, 0.0, "gelu", batch_first=True, norm_first=True
@@ -35,15 +39,15 @@ class Transformer(nn.Module):
         self.head = nn.Linear(WIDTH, CHARACTERS)
 
     def forward(self, text: Tensor) -> Tensor:
-        hidden = self.characters(text) + self.places.weight[: text.shape[1]]
+        hidden = self.characters(text) + self.positions.weight[: text.shape[1]]
         mask = nn.Transformer.generate_square_subsequent_mask(text.shape[1])
         for layer in self.layers:
             hidden = layer(hidden, mask, is_causal=True)
         return self.head(hidden)
 
 
-class Training:
-    """On the help topics that ship with Python, from a shuffling loader."""
+class TextTraining:
+    """The model, its optimiser and a shuffling loader of the help topics that ship with Python."""
 
     def __init__(self, seed: int) -> None:
         torch.set_num_threads(1)
@@ -57,13 +61,13 @@ class Training:
         self.loader = DataLoader(train, BATCH, shuffle=True, drop_last=True)
         self.held_out = windows[:BATCH]
         self.batches = itertools.chain.from_iterable(itertools.repeat(self.loader))
-        self.steps, self.seconds, self.resting_mb = 0, 0.0, _resident_mb("VmRSS")
+        self.steps, self.seconds, self.baseline_mb = 0, 0.0, _resident_mb("VmRSS")
 
 
 def cost(solver: dict[str, Any], steps: int, seed: int) -> dict[str, float]:
-    """The solver and plain training each have a new process, and so a peak of their own.
+    """Measure the solver and plain training, each in a new process with its own peak memory.
 
-    They take turns, so that a machine whose speed drifts slows both alike.
+    The two take turns, so that a machine whose speed drifts slows both alike.
     """
     with _new_process() as process:
         return process.submit(_differentiate, solver, steps, seed).result()
@@ -76,7 +80,7 @@ def _differentiate(solver: dict[str, Any], steps: int, seed: int) -> dict[str, f
         return _loss(model, text)
 
     hypergradient = bilevel.hypergradient  # imported before anything is measured
-    calls, run = itertools.count(), Training(seed)
+    calls, run = itertools.count(), TextTraining(seed)
     problem = bilevel.Problem(
         loss,
         loss,
@@ -92,7 +96,7 @@ def _differentiate(solver: dict[str, Any], steps: int, seed: int) -> dict[str, f
         started = time.process_time()
         step = hypergradient(problem, solver)
         found = {"CPU, s": time.process_time() - started}
-        found["MB"] = _resident_mb("VmHWM") - run.resting_mb
+        found["MB"] = _resident_mb("VmHWM") - run.baseline_mb
         found |= {"loss": step.outer_loss, "gradient": step.grad.item()}
         found["losses a step"] = next(calls) / steps
         return found | plain.submit(_train, seed, steps, steps).result()
@@ -108,10 +112,10 @@ def _train(seed: int, more: int, steps: int) -> dict[str, float]:
         run.optimizer.step()
         run.steps += 1
     run.seconds += time.process_time() - started
-    return {"training CPU, s": run.seconds, "training MB": _resident_mb("VmHWM") - run.resting_mb}
+    return {"training CPU, s": run.seconds, "training MB": _resident_mb("VmHWM") - run.baseline_mb}
 
 
-_training = functools.cache(Training)
+_training = functools.cache(TextTraining)
 
 
 def _loss(model: nn.Module, text: Tensor) -> Tensor:
@@ -119,10 +123,10 @@ def _loss(model: nn.Module, text: Tensor) -> Tensor:
 
 
 def _new_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    return ProcessPoolExecutor(1, PROCESSES)
 
 
 def _resident_mb(field: str) -> float:
-    """From Linux. The portable `ru_maxrss` would start at the parent process's peak."""
+    """Read a size from Linux's /proc. The portable `ru_maxrss` starts at the parent's peak."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6

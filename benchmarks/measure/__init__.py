@@ -1,4 +1,4 @@
-"""What every benchmark measures with: the machine, interleaved timings and peak memory."""
+"""Tools that all benchmarks share: the machine's description, timings and peak memory."""
 
 from measure.hardware import describe, machine
 from measure.memory import peak_bytes

@@ -1,4 +1,4 @@
-"""The machine and the versions that a figure comes from."""
+"""Describe the machine and the package versions that a result was measured with."""
 
 import contextlib
 import importlib.metadata
@@ -12,7 +12,7 @@ import torch
 
 
 def machine(*packages: str) -> dict[str, Any]:
-    """The hardware, the thread count, and the versions of our own and the named packages."""
+    """Return the hardware, the thread count, and the versions of the core and named packages."""
     names = ("bilevel", "torch", "torchopt", "numpy", *packages)
     return {
         "cpu": _cpu_name(),
@@ -25,7 +25,7 @@ def machine(*packages: str) -> dict[str, Any]:
 
 
 def describe(about: Mapping[str, Any]) -> str:
-    """`machine()` as one line."""
+    """Format the result of `machine` as one line."""
     versions = ", ".join(f"{name} {version}" for name, version in about["versions"].items())
     return (
         f"{about['cpu']} ({about['cores']} cores, torch on {about['torch_threads']}), "

@@ -1,4 +1,4 @@
-"""The peak memory of tensors."""
+"""Measure the peak memory of tensors."""
 
 import contextlib
 import gc
@@ -11,7 +11,7 @@ import torch
 
 
 def peak_bytes(call: Callable[[], object]) -> int:
-    """The most bytes of CPU tensors that `call` had allocated and not yet freed at one time.
+    """Return the most bytes of CPU tensors that `call` had allocated and not freed at one time.
 
     It replays the allocator's own events, so it is exact and repeatable, and blind to whatever was
     allocated before the call. Memory that is not torch's is left out: NumPy arrays, Python objects
@@ -32,7 +32,7 @@ def peak_bytes(call: Callable[[], object]) -> int:
             live[address] = size
             total += size
             peak = max(peak, total)
-        else:  # freeing an older block earns nothing
+        else:  # freeing a block from before the call does not lower the total
             total -= live.pop(address, 0)
     return peak
 
@@ -47,7 +47,7 @@ def _allocations(events: Iterable[Any]) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def _operators_unrecorded() -> Iterator[None]:
-    """Only allocations matter here, and a record of every operator would double the cost."""
+    """Stop the profiler from recording operators, which would double its cost."""
     torch._C._autograd._enable_record_function(False)
     try:
         yield
@@ -57,7 +57,7 @@ def _operators_unrecorded() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _stderr_hidden() -> Iterator[None]:
-    """The profiler announces, from C++, each start and stop and each older block that is freed."""
+    """Hide what the profiler prints from C++ when it starts, stops or sees an older block freed."""
     sys.stderr.flush()
     original = os.dup(2)
     try:

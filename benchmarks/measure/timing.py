@@ -1,4 +1,4 @@
-"""Timings that are fair to every contender."""
+"""Time several functions under the same conditions."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +12,7 @@ Key = TypeVar("Key")
 
 @dataclass(frozen=True)
 class Timing:
-    """In seconds."""
+    """The median and the spread of repeated timings, in seconds."""
 
     median: float
     spread: float
@@ -31,7 +31,7 @@ class Timing:
 def interleaved(
     calls: Mapping[Key, Callable[[], object]], repeats: int = 9, warmups: int = 1
 ) -> dict[Key, Timing]:
-    """Time the calls in turns, so that a drift in the machine's speed touches all alike."""
+    """Time the calls in turns, so that a drift in the machine's speed affects all alike."""
     seconds: dict[Key, list[float]] = {key: [] for key in calls}
     keys = list(calls)
     for turn in range(warmups + repeats):

@@ -25,7 +25,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel
 from minibatch_study import images
-from minibatch_study.images import Split
+from minibatch_study.images import ImageSet
 
 MODELS: dict[str, Callable[[int], nn.Module]] = {
     "logistic": images.logistic,
@@ -52,7 +52,7 @@ GRIDS: dict[str, dict[str, tuple[Any, ...]]] = {
 
 
 def grid(name: str, method: str) -> list[dict[str, Any]]:
-    """The settings to try. The MLP's dense Hessian takes far longer than any other method."""
+    """List the settings to try. The MLP's dense Hessian is left out, as it is far too slow."""
     if (name, method) == ("MLP", "Explicit"):
         return []
     values = GRIDS[method]
@@ -60,37 +60,39 @@ def grid(name: str, method: str) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Retrainings:
+    """A trained model, and the retrained models against which predicted effects are scored."""
+
     model: nn.Module
-    train: Split
-    test: Split
+    train: ImageSet
+    test: ImageSet
     halves: Tensor
     """A mask of the training examples for each retrained model."""
     losses: Tensor
-    """Each such model's loss on each test example."""
+    """Each retrained model's loss on each test example."""
 
     def score(self, effects: Tensor) -> float:
-        """`effects` has a row for each training example, and is positive where it adds loss."""
+        """Score `effects`, which has a row for each training example: the loss that it adds."""
         if not effects.isfinite().all():
             return 0.0
         pairs = zip((self.halves.to(effects) @ effects).T, self.losses.T, strict=True)
-        with warnings.catch_warnings(action="ignore"):  # of constant effects, which score 0
+        with warnings.catch_warnings(action="ignore"):  # constant effects warn, and score 0
             return float(np.nan_to_num([spearmanr(*pair).statistic for pair in pairs]).mean())
 
 
 @functools.cache
-def setting(name: str, seed: int) -> Setting:
+def retrainings(name: str, seed: int) -> Retrainings:
     torch.manual_seed(seed)
     train, test, _ = images.splits(seed, EXAMPLES, TARGETS, side=SIDE)
     start = MODELS[name](SIDE)
     halves = torch.stack([torch.randperm(EXAMPLES) < EXAMPLES // 2 for _ in range(HALVES)])
     retrained = (_trained(start, train.where(half)) for half in halves)
     losses = torch.stack([_losses(model, test).detach() for model in retrained])
-    return Setting(_trained(start, train), train, test, halves, losses)
+    return Retrainings(_trained(start, train), train, test, halves, losses)
 
 
-def with_library(case: Setting, solver: Any) -> Tensor:
-    """One inner solution, differentiated once for each test example."""
+def with_library(case: Retrainings, solver: Any) -> Tensor:
+    """Compute the effects by differentiating one inner solution once for each test example."""
     problem = bilevel.Problem(
         lambda model, weights, batch: (weights * _losses(model, batch)).mean(),
         None,
@@ -105,7 +107,7 @@ def with_library(case: Setting, solver: Any) -> Tensor:
     return torch.stack(effects, dim=1)
 
 
-def with_dattri(case: Setting, method: str, options: dict[str, Any]) -> Tensor:
+def with_dattri(case: Retrainings, method: str, options: dict[str, Any]) -> Tensor:
     from dattri.algorithm import influence_function
     from dattri.task import AttributionTask
 
@@ -117,13 +119,13 @@ def with_dattri(case: Setting, method: str, options: dict[str, Any]) -> Tensor:
     task = AttributionTask(loss, model, model.state_dict())
     attributor = getattr(influence_function, f"IFAttributor{method}")(task, **options)
     train, test = (DataLoader(TensorDataset(*s[:2]), EXAMPLES) for s in (case.train, case.test))
-    with contextlib.redirect_stderr(io.StringIO()):  # its progress bars
+    with contextlib.redirect_stderr(io.StringIO()):  # hide dattri's progress bars
         attributor.cache(train)
         return -attributor.attribute(train, test).detach()
 
 
 def assess(name: str, method: str, options: Any, seed: int) -> dict[str, float]:
-    case, started = setting(name, seed), time.perf_counter()
+    case, started = retrainings(name, seed), time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         ours = method == "bilevel"
         effects = with_library(case, options) if ours else with_dattri(case, method, options)
@@ -131,11 +133,11 @@ def assess(name: str, method: str, options: Any, seed: int) -> dict[str, float]:
     return {"LDS": case.score(effects), "seconds": seconds}
 
 
-def _losses(model: nn.Module, split: Split) -> Tensor:
+def _losses(model: nn.Module, split: ImageSet) -> Tensor:
     return cross_entropy(model(split.images), split.labels, reduction="none")
 
 
-def _trained(start: nn.Module, split: Split) -> nn.Module:
+def _trained(start: nn.Module, split: ImageSet) -> nn.Module:
     model = copy.deepcopy(start)
     optimizer = torch.optim.SGD(model.parameters(), 0.1, 0.9, weight_decay=DECAY)
     for batch in itertools.islice(itertools.cycle(split.batches(100)), 400):

@@ -1,4 +1,4 @@
-"""Whole outer loops on noisy convex problems, held against their true optimum.
+"""Whole outer loops on noisy convex problems, compared with their true optimum.
 
 A linear model has 100 weights in ten groups, and hyper is each group's log decay.
 """
@@ -21,7 +21,7 @@ Batch = tuple[Tensor, Tensor]
 
 BATCH, EXAMPLES, INNER_STEPS, OUTER_STEPS = 64, 512, 10, 400
 START, PULL = -1.0, 0.002
-"""Where every log decay starts, and a pull towards there that keeps the optimum finite."""
+"""The initial log decay, and the weight of a pull towards it that keeps the optimum finite."""
 
 
 @dataclass(frozen=True)
@@ -51,26 +51,31 @@ class Regression:
     def outer(self, w: Tensor, hyper: Tensor, batch: Batch) -> Tensor:
         return self.fit(w, batch) + PULL * (hyper - START).square().sum() / 2
 
-    def slope(self, w: Tensor, batch: Batch) -> Tensor:
-        """The gradient of `fit`, by hand."""
+    def fit_gradient(self, w: Tensor, batch: Batch) -> Tensor:
+        """Return the gradient of `fit`, derived by hand."""
         x, y = batch
         return ((x @ w).sigmoid() - y if self.logistic else x @ w - y) @ x / len(x)
 
-    def bends(self, w: Tensor, x: Tensor) -> Tensor:
-        chances = (x @ w).sigmoid()
-        return (chances * (1 - chances) if self.logistic else torch.ones_like(chances)) / len(x)
+    def curvatures(self, w: Tensor, x: Tensor) -> Tensor:
+        """Return the second derivative of `fit` by each example's prediction."""
+        probs = (x @ w).sigmoid()
+        return (probs * (1 - probs) if self.logistic else torch.ones_like(probs)) / len(x)
 
     @functools.cached_property
     def optimum(self) -> Tensor:
-        """By Newton's method at both levels, with dense matrices and no help from the library."""
+        """The best hyper, found by dense Newton steps at both levels without the library."""
         train, validation = self.data
 
         def gradient(hyper: Tensor) -> Tensor:
             w = torch.zeros(100, dtype=torch.float64)
             for _ in range(12 if self.logistic else 1):
-                hessian = train[0].T * self.bends(w, train[0]) @ train[0] + _decay(hyper).diag()
-                w = w - torch.linalg.solve(hessian, self.slope(w, train) + _decay(hyper) * w)
-            return _by_hyper(hyper, w * torch.linalg.solve(hessian, self.slope(w, validation)))
+                hessian = (
+                    train[0].T * self.curvatures(w, train[0]) @ train[0] + _decay(hyper).diag()
+                )
+                w = w - torch.linalg.solve(hessian, self.fit_gradient(w, train) + _decay(hyper) * w)
+            return _hypergradient(
+                hyper, w * torch.linalg.solve(hessian, self.fit_gradient(w, validation))
+            )
 
         hyper = _start()
         for _ in range(200):
@@ -82,7 +87,7 @@ class Regression:
         raise ArithmeticError("Newton's method did not converge.")
 
     def distance(self, hyper: Tensor) -> float:
-        """From the optimum, as a share of the start's."""
+        """Return the distance from the optimum, as a share of the distance at the start."""
         return ((hyper - self.optimum).norm() / (_start() - self.optimum).norm()).item()
 
     def problem(self, *, listed: bool = False) -> bilevel.Problem:
@@ -100,19 +105,19 @@ class Regression:
 
 
 def with_library(task: Regression, solver: Any, outer_lr: float | None) -> dict[str, float]:
-    """The mean distance over the last tenth of the outer steps."""
+    """Run a trainer, and return the mean distance over the last tenth of its outer steps."""
     optimizer = None if outer_lr is None else {"name": "adam", "lr": outer_lr}
     trainer, hypers = bilevel.Trainer(task.problem(), solver, optimizer, seed=task.seed), []
     for _ in range(OUTER_STEPS):
         trainer.step()
         hypers.append(trainer.hyper)
-    return {"distance": _at_the_end(task, hypers)}
+    return {"distance": _final_distance(task, hypers)}
 
 
 def by_hand(
     task: Regression, step: float, v_steps: int, outer_lr: float | None
 ) -> dict[str, float]:
-    """AmIGO, on as many batches as `auto` draws: fewer steps on v buy more outer steps."""
+    """Run AmIGO on as many batches as `auto` draws, so fewer steps on v allow more outer steps."""
     generator = torch.Generator().manual_seed(task.seed)
     train, again, validation = (_shuffled(task.data[i], generator) for i in (0, 0, 1))
     hyper, (w, v), hypers = _start(), torch.zeros(2, 100, dtype=torch.float64), []
@@ -122,19 +127,19 @@ def by_hand(
     for _ in range(batches // (INNER_STEPS + v_steps + 1)):
         decay = _decay(hyper)
         for batch in itertools.islice(train, INNER_STEPS):
-            w = w - 0.02 * (task.slope(w, batch) + decay * w)
-        target = task.slope(w, next(validation))
+            w = w - 0.02 * (task.fit_gradient(w, batch) + decay * w)
+        target = task.fit_gradient(w, next(validation))
         for x, _ in itertools.islice(again, v_steps):
-            v = v - step * (task.bends(w, x) * (x @ v) @ x + decay * v - target)
-        hyper.grad = _by_hyper(hyper, w * v)
+            v = v - step * (task.curvatures(w, x) * (x @ v) @ x + decay * v - target)
+        hyper.grad = _hypergradient(hyper, w * v)
         optimizer.step()
         hypers.append(hyper.clone())
-    distance = _at_the_end(task, hypers)
-    return {"distance": distance if distance < 1e3 else 1e3}
+    distance = _final_distance(task, hypers)
+    return {"distance": distance if distance < 1e3 else 1e3}  # also caps NaN
 
 
 def with_saba(task: Regression, optimizer: dict[str, Any] | None) -> dict[str, float]:
-    """Until the distance is below 1e-6, or for 5,000 outer steps."""
+    """Run SABA until the distance is below 1e-6, or for 5,000 outer steps."""
     problem = task.problem(listed=True)
     result = bilevel.optimize(
         problem,
@@ -155,7 +160,7 @@ def _decay(hyper: Tensor) -> Tensor:
     return hyper.exp().repeat_interleave(10)
 
 
-def _by_hyper(hyper: Tensor, w_times_v: Tensor) -> Tensor:
+def _hypergradient(hyper: Tensor, w_times_v: Tensor) -> Tensor:
     return PULL * (hyper - START) - hyper.exp() * w_times_v.view(10, 10).sum(1)
 
 
@@ -177,5 +182,5 @@ def _shuffled(split: Batch, generator: torch.Generator) -> Iterator[Batch]:
         yield from map(_rows_of(split), torch.randperm(EXAMPLES, generator=generator).split(BATCH))
 
 
-def _at_the_end(task: Regression, hypers: list[Tensor]) -> float:
+def _final_distance(task: Regression, hypers: list[Tensor]) -> float:
     return statistics.fmean(map(task.distance, hypers[-len(hypers) // 10 :]))

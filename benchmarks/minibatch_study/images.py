@@ -9,30 +9,32 @@ import torch
 from torch import Tensor, nn
 
 
-class Split(NamedTuple):
+class ImageSet(NamedTuple):
     images: Tensor
     labels: Tensor
     rows: Tensor
-    """Each example's place in its split."""
+    """Each example's index in its split."""
 
-    def batches(self, size: int) -> list["Split"]:
-        return [Split(*parts) for parts in zip(*(part.split(size) for part in self), strict=True)]
+    def batches(self, size: int) -> list["ImageSet"]:
+        return [
+            ImageSet(*parts) for parts in zip(*(part.split(size) for part in self), strict=True)
+        ]
 
-    def where(self, chosen: Tensor) -> "Split":
-        return Split(*(part[chosen] for part in self))
+    def where(self, chosen: Tensor) -> "ImageSet":
+        return ImageSet(*(part[chosen] for part in self))
 
 
-def splits(seed: int, *sizes: int, side: int = 28) -> list[Split]:
-    """So many examples in each, and the rest in a last one. A smaller `side` averages pixels."""
+def splits(seed: int, *sizes: int, side: int = 28) -> list[ImageSet]:
+    """Return splits of these sizes, then one of the rest. A smaller `side` averages pixels."""
     table = torch.tensor(_table()[np.random.default_rng(seed).permutation(5000)])
     images = nn.functional.adaptive_avg_pool2d(table[:, :-1].view(-1, 1, 28, 28) / 255, side)
     sizes = (*sizes, len(table) - sum(sizes))
     pairs = zip(images.split(sizes), table[:, -1].long().split(sizes), strict=True)
-    return [Split(x, y, torch.arange(len(y))) for x, y in pairs]
+    return [ImageSet(x, y, torch.arange(len(y))) for x, y in pairs]
 
 
-def mislabelled(split: Split, share: float) -> tuple[Split, Tensor]:
-    """The split with another label for so many of its examples, and which those are."""
+def mislabelled(split: ImageSet, share: float) -> tuple[ImageSet, Tensor]:
+    """Return the split with a wrong label for a share of its examples, and the mask of those."""
     count = len(split.labels)
     wrong = torch.randperm(count) < share * count
     labels = (split.labels + wrong * torch.randint(1, 10, (count,))) % 10

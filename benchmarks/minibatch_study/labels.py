@@ -1,4 +1,4 @@
-"""Wrong labels: finding them with one hypergradient, and training past them."""
+"""Find wrong labels with one hypergradient, and learn example weights that discount them."""
 
 import copy
 import itertools
@@ -14,13 +14,13 @@ from torch.nn.functional import cross_entropy
 
 import bilevel
 from minibatch_study import images
-from minibatch_study.images import Split
+from minibatch_study.images import ImageSet
 
 MODELS: dict[str, tuple[Callable[[int], nn.Module], int]] = {
     "MLP": (images.mlp, 28),
     "CNN": (images.cnn, 14),
 }
-"""Each with the side of its images."""
+"""Each model's constructor, and the side length of its images."""
 RECIPES: dict[str, dict[str, Any]] = {
     "SGD": {"name": "sgd", "lr": 0.05, "momentum": 0.9, "weight_decay": 1e-3},
     "Adam": {"name": "adam", "lr": 3e-3},
@@ -28,20 +28,20 @@ RECIPES: dict[str, dict[str, Any]] = {
 BATCH = 100
 OUTER_STEPS, INNER_STEPS = 300, 10
 SCORED = range(260, 301, 10)
-"""The outer steps after which the test accuracy is taken. One iterate of SGD is noisy."""
+"""The outer steps after which the test accuracy is taken. A single one would be noisy."""
 
 
-def weighted_loss(model: nn.Module, weights: Tensor, batch: Split) -> Tensor:
+def weighted_loss(model: nn.Module, weights: Tensor, batch: ImageSet) -> Tensor:
     losses = cross_entropy(model(batch.images), batch.labels, reduction="none")
     return (weights[batch.rows] * losses).mean()
 
 
-def plain_loss(model: nn.Module, weights: Tensor | None, batch: Split) -> Tensor:
+def plain_loss(model: nn.Module, weights: Tensor | None, batch: ImageSet) -> Tensor:
     return cross_entropy(model(batch.images), batch.labels)
 
 
 def _problem(
-    model: nn.Module, train: Split, validation: Split, recipe: str, steps: int
+    model: nn.Module, train: ImageSet, validation: ImageSet, recipe: str, steps: int
 ) -> bilevel.Problem:
     return bilevel.Problem(
         weighted_loss,
@@ -56,7 +56,7 @@ def _problem(
 
 
 def find(solver: Any, seed: int, steps: int = 300) -> dict[str, float]:
-    """How well one hypergradient, after ten epochs, ranks the 30% of labels that are wrong."""
+    """Measure how well one hypergradient, after ten epochs, ranks the 30% of wrong labels."""
     torch.manual_seed(seed)
     train, validation, _ = images.splits(seed, 3000, 1000)
     train, wrong = images.mislabelled(train, 0.3)
@@ -69,7 +69,7 @@ def find(solver: Any, seed: int, steps: int = 300) -> dict[str, float]:
 
 
 def clean(name: str, recipe: str, solver: Any, seed: int) -> dict[str, float]:
-    """The test accuracy of the model that the outer loop leaves, with 40% of labels wrong."""
+    """Learn the example weights with 40% of labels wrong, and return the test accuracy."""
     model, train, _, validation, test = _setting(name, seed)
     problem = _problem(model, train, validation, recipe, INNER_STEPS)
     trainer = bilevel.Trainer(problem, solver, project=lambda w: w.clamp(0, 1), seed=seed)
@@ -81,7 +81,7 @@ def clean(name: str, recipe: str, solver: Any, seed: int) -> dict[str, float]:
 
 
 def step_cost(name: str, steps: int) -> dict[str, float]:
-    """Milliseconds for an outer step. A mean over 50, so that estimates of the spectrum count."""
+    """Time an outer step in ms, as a mean of 50 that includes occasional spectrum estimates."""
     model, train, _, validation, _ = _setting(name, 0)
     problem = _problem(model, train, validation, "SGD", steps)
     solvers: dict[str, Any] = {"auto": "auto", "unrolled": "unrolled"}
@@ -96,7 +96,7 @@ def step_cost(name: str, steps: int) -> dict[str, float]:
 
 
 def bounds(name: str, recipe: str, seed: int) -> dict[str, float]:
-    """The same number of plain steps, on all the labels and on the right ones alone."""
+    """Return the accuracy of as many plain steps, on all labels and on the right ones alone."""
     model, train, wrong, validation, test = _setting(name, seed)
     found: dict[str, float] = {}
     settings = {key: value for key, value in RECIPES[recipe].items() if key != "name"}
@@ -116,7 +116,7 @@ def bounds(name: str, recipe: str, seed: int) -> dict[str, float]:
     return found
 
 
-def _setting(name: str, seed: int) -> tuple[nn.Module, Split, Tensor, Split, Split]:
+def _setting(name: str, seed: int) -> tuple[nn.Module, ImageSet, Tensor, ImageSet, ImageSet]:
     torch.manual_seed(seed)
     make, side = MODELS[name]
     train, validation, test = images.splits(seed, 3000, 1000, side=side)
@@ -124,7 +124,7 @@ def _setting(name: str, seed: int) -> tuple[nn.Module, Split, Tensor, Split, Spl
 
 
 @torch.no_grad()
-def _accuracy(model: nn.Module, split: Split) -> float:
+def _accuracy(model: nn.Module, split: ImageSet) -> float:
     right = model.eval()(split.images).argmax(1) == split.labels
     model.train()
     return 100 * right.float().mean().item()

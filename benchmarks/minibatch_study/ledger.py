@@ -1,20 +1,27 @@
-"""Results that are saved as they come, and tables of them."""
+"""Save each result of a study as it comes, and print the results as tables."""
 
 import json
 import statistics
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import measure
+import torch
+
+import bilevel
 
 VERSION = 1
 
 Result = dict[str, float]
+Rows = Iterator[dict[str, Any]]
 
 
 class Ledger:
+    """A JSON file of results, keyed by the function's name and arguments. Keep both stable."""
+
     def __init__(self, path: Path, peer: str = "dattri") -> None:
         self._path, self._peer = path, peer
         self._results: dict[str, Result] = {}
@@ -25,7 +32,7 @@ class Ledger:
             self._results = saved["results"]
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """What the function returns, unless that is saved already."""
+        """Return the saved result of this call, or else make the call and save its result."""
         key = f"{function.__name__}{arguments!r}"
         if key not in self._results:
             self._results[key] = {k: float(f"{v:.5g}") for k, v in function(*arguments).items()}
@@ -37,12 +44,21 @@ class Ledger:
         return self._results[key]
 
 
+def print_study(study: Callable[..., Rows], out: Path, *arguments: Any) -> None:
+    """Run a study on one thread with its ledger in `out`. Its docstring is its table's title."""
+    out.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    with warnings.catch_warnings(action="ignore", category=bilevel.BilevelWarning):
+        rows = list(study(Ledger(out / f"{study.__name__}.json"), *arguments))
+    print(table(study.__doc__ or study.__name__, rows), flush=True)
+
+
 def mean(results: Iterable[Result], key: str) -> float:
     return statistics.fmean(result[key] for result in results)
 
 
 def summary(values: Sequence[float], form: str) -> str:
-    """The mean ± its standard error, and then every seed."""
+    """Format the mean ± its standard error, followed by every value."""
     error = statistics.stdev(values) / len(values) ** 0.5 if len(values) > 1 else 0.0
     each = "; ".join(format(value, form) for value in values)
     return f"{statistics.fmean(values):{form}} ± {error:{form}} ({each})"

@@ -1,1 +1,1 @@
-"""The studies of `peers.py`, one a file. Each yields `Row`s."""
+"""The studies of `peers.py`, one a file. Each yields `TableRow`s."""

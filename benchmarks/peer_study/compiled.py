@@ -10,7 +10,7 @@ import measure
 
 import bilevel
 from peer_study import one_hypergradient, unrolling, workloads
-from peer_study.rows import GUARDED, Contenders, Row, require_agreement
+from peer_study.rows import GUARDED_CALLS, Contenders, TableRow, require_agreement
 
 MODES: dict[str, bool | str] = {"eager": False, "compile": True, "static": "static"}
 
@@ -23,15 +23,15 @@ SOLVERS: dict[str, dict[str, Any]] = {
 }
 
 
-def hypergradients(quick: bool) -> Iterator[Row]:
+def hypergradients(quick: bool) -> Iterator[TableRow]:
     targets = [1.3] if quick else [1.3, 1.0, 0.7]
     for workload, target in zip(workloads.classifiers(), targets, strict=False):
         speedup = 4 if target == targets[0] else None
         yield from _neumann(workloads.at_solution(workload), 3 if quick else 41, target, speedup)
 
 
-def large(quick: bool) -> Iterator[Row]:
-    """Five products on an untrained MLP, at a step so short that the series cannot diverge."""
+def large(quick: bool) -> Iterator[TableRow]:
+    """Time five products on an untrained MLP, at a step too short for the series to diverge."""
     workload = workloads.per_weight_decay("", 256, [100 if quick else 3125] * 2)
     size = sum(part.numel() for part in workload.problem.params)
     problem = replace(workload.problem, inner_steps=0)
@@ -40,12 +40,12 @@ def large(quick: bool) -> Iterator[Row]:
 
 
 def _neumann(
-    workload: workloads.Workload,
+    workload: workloads.PeerWorkload,
     repeats: int,
     target: float | None = None,
     speedup: float | None = None,
     products: int = one_hypergradient.PRODUCTS,
-) -> Iterator[Row]:
+) -> Iterator[TableRow]:
     from peer_study import in_jax
 
     runs = {
@@ -56,7 +56,7 @@ def _neumann(
     yield from _times(workload.name, runs, repeats, target, speedup)
 
 
-def unrolled(quick: bool) -> Iterator[Row]:
+def unrolled(quick: bool) -> Iterator[TableRow]:
     from peer_study import in_jax
 
     steps = 5 if quick else 100
@@ -69,8 +69,8 @@ def unrolled(quick: bool) -> Iterator[Row]:
         yield from _times(workload.name, runs, repeats, *((None, None) if index else (2, 3)))
 
 
-def outer_steps(quick: bool) -> Iterator[Row]:
-    """Ten steps of SGD on batches of 100, a hypergradient, and Adam on hyper."""
+def outer_steps(quick: bool) -> Iterator[TableRow]:
+    """Time an outer step: ten SGD steps on batches of 100, a hypergradient, and Adam on hyper."""
     from peer_study import in_jax
 
     for name, solver in SOLVERS.items():
@@ -79,7 +79,7 @@ def outer_steps(quick: bool) -> Iterator[Row]:
             own.step()
         saved, problem = trainers["eager"].state_dict(), on_minibatches()
         data: Any = problem.inner_data, problem.outer_data
-        trainers["JAX"] = in_jax.Training(saved, data, solver, INNER_LR, OUTER)
+        trainers["JAX"] = in_jax.JaxTrainer(saved, data, solver, INNER_LR, OUTER)
         moves = {key: functools.partial(_move_of_hyper, own) for key, own in trainers.items()}
         yield _agreement(f"MLP, {name}", moves)
         steps = {key: own.step for key, own in trainers.items()}
@@ -113,10 +113,10 @@ def _move_of_hyper(training: Any) -> Any:
     return [new - old for new, old in zip(training.hyper, before, strict=True)]
 
 
-def _agreement(name: str, contenders: Contenders) -> Row:
+def _agreement(name: str, contenders: Contenders) -> TableRow:
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", "compile fell back")  # which would not be a result
-        return Row(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
+        warnings.filterwarnings("error", "compile fell back")  # never time eager code as compiled
+        return TableRow(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
 
 
 def _times(
@@ -125,15 +125,15 @@ def _times(
     repeats: int,
     against_jax: float | None,
     speedup: float | None = None,
-) -> Iterator[Row]:
-    warmups = GUARDED if repeats > GUARDED else 2 if repeats > 10 else 0
+) -> Iterator[TableRow]:
+    warmups = GUARDED_CALLS if repeats > GUARDED_CALLS else 2 if repeats > 10 else 0
     timings = measure.interleaved(runs, repeats, warmups)
     for contender, timing in timings.items():
-        yield Row(name, contender, str(timing))
+        yield TableRow(name, contender, str(timing))
     for over, under, target in (
         ("static", "JAX", {"at_most": against_jax}),
         ("compile", "JAX", {}),
         ("eager", "compile", {"at_least": speedup}),
     ):
         ratio = timings[over].median / timings[under].median
-        yield Row(name, f"{over} ÷ {under}", f"{ratio:.2f}", ratio, **target)
+        yield TableRow(name, f"{over} ÷ {under}", f"{ratio:.2f}", ratio, **target)

@@ -11,14 +11,14 @@ import torch
 
 import bilevel
 from peer_study import workloads
-from peer_study.rows import Row
+from peer_study.rows import TableRow
 
 # Damping keeps the curvature of an untrained network positive, so every budget is spent in full.
 SOLVERS = {"cg": {"damping": 30.0}, "neumann": {"damping": 30.0, "step": 1e-3}}
 
 
-def with_size(quick: bool) -> Iterator[Row]:
-    """MLPs on 256 digits, with a decay for every weight."""
+def with_size(quick: bool) -> Iterator[TableRow]:
+    """Compare MLPs of three sizes on 256 digits, with a decay for every weight."""
     shapes = {"small": [963] * 2, "wider": [3125] * 2, "deeper": [907] * 13}
     problems = {
         shape: workloads.per_weight_decay(
@@ -31,33 +31,35 @@ def with_size(quick: bool) -> Iterator[Row]:
     timings = measure.interleaved(plain, repeats=1 if quick else 9, warmups=1)
     own = {shape: timings[shape].median / timings["small"].median for shape in ("wider", "deeper")}
     for shape, seconds in own.items():
-        yield Row("one plain gradient", f"time, {shape} ÷ small", f"{seconds:.1f}")
+        yield TableRow("one plain gradient", f"time, {shape} ÷ small", f"{seconds:.1f}")
     for solver in SOLVERS:
         runs = {shape: run(problem, solver) for shape, problem in problems.items()}
         timings = measure.interleaved(runs, repeats=1 if quick else 3, warmups=0)
         peaks = {shape: measure.peak_bytes(call) for shape, call in runs.items()}
         for shape, problem in problems.items():
             size = f"{shape}, {sum(p.numel() for p in problem.params):,} parameters"
-            yield Row(solver, size, f"{timings[shape]}, {peaks[shape] / 1e6:,.0f} MB")
+            yield TableRow(solver, size, f"{timings[shape]}, {peaks[shape] / 1e6:,.0f} MB")
         for shape in ("wider", "deeper"):
             seconds = timings[shape].median / timings["small"].median
             memory = peaks[shape] / peaks["small"]
             target = round(own[shape], 1) if shape == "wider" else 12
-            yield Row(solver, f"time, {shape} ÷ small", f"{seconds:.1f}", seconds, target)
-            yield Row(solver, f"memory, {shape} ÷ small", f"{memory:.1f}", memory, at_most=12)
+            yield TableRow(solver, f"time, {shape} ÷ small", f"{seconds:.1f}", seconds, target)
+            yield TableRow(solver, f"memory, {shape} ÷ small", f"{memory:.1f}", memory, at_most=12)
         for what, longer in (
             ("inner steps", run(problems["small"], solver, inner_steps=20)),
             ("solver iterations", run(problems["small"], solver, max_iter=50)),
         ):
             ratio = measure.peak_bytes(longer) / peaks["small"]
-            yield Row(solver, f"memory with 10× the {what}", f"{ratio:.2f}", ratio, at_most=1.1)
+            yield TableRow(
+                solver, f"memory with 10× the {what}", f"{ratio:.2f}", ratio, at_most=1.1
+            )
 
     runs = {shape: run(problems[shape], "cg", compile="static") for shape in ("small", "wider")}
     timings = measure.interleaved(runs, repeats=1 if quick else 3, warmups=1)
     for shape, timing in timings.items():
-        yield Row("cg, static", shape, str(timing))
+        yield TableRow("cg, static", shape, str(timing))
     seconds, target = timings["wider"].median / timings["small"].median, round(own["wider"], 1)
-    yield Row("cg, static", "time, wider ÷ small", f"{seconds:.1f}", seconds, target)
+    yield TableRow("cg, static", "time, wider ÷ small", f"{seconds:.1f}", seconds, target)
 
 
 def inner_gradient(problem: bilevel.Problem) -> object:
@@ -72,8 +74,8 @@ def run(
     return functools.partial(bilevel.hypergradient, problem, settings)
 
 
-def with_outer_steps(quick: bool) -> Iterator[Row]:
-    """What is still allocated after 2,000 outer steps, once the history is let go."""
+def with_outer_steps(quick: bool) -> Iterator[TableRow]:
+    """Measure what is still allocated after 2,000 outer steps, with and without the history."""
     steps, adam = 20 if quick else 2000, {"name": "adam", "lr": 0.01}
     problem = replace(workloads.classifiers()[0].problem, inner_optimizer=adam, inner_steps=2)
     for solver in ({"name": "cg", "max_iter": 3, "warm_start": True}, {"name": "unrolled"}):
@@ -89,9 +91,9 @@ def with_outer_steps(quick: bool) -> Iterator[Row]:
         beyond = traced_bytes()
         tracemalloc.stop()
         name, growth = str(solver["name"]), live_tensor_bytes() - tensors
-        yield Row(name, "history", f"{(with_history - beyond) / steps:,.0f} bytes a step")
-        yield Row(name, "other Python memory, in all", f"{beyond / 1e3:,.0f} kB")
-        yield Row(name, "growth of live tensors", f"{growth:,} bytes", growth, at_most=0)
+        yield TableRow(name, "history", f"{(with_history - beyond) / steps:,.0f} bytes a step")
+        yield TableRow(name, "other Python memory, in all", f"{beyond / 1e3:,.0f} kB")
+        yield TableRow(name, "growth of live tensors", f"{growth:,} bytes", growth, at_most=0)
 
 
 def traced_bytes() -> int:

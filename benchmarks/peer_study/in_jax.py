@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
 from peer_study.rows import Run
-from peer_study.workloads import Workload
+from peer_study.workloads import PeerWorkload
 
 BETAS = 0.9, 0.999
 
@@ -30,8 +30,8 @@ def inner(params: Any, hyper: Any, batch: Any) -> Any:
     return cross_entropy(params, batch) + decay / 2
 
 
-def neumann(workload: Workload, products: int) -> Run:
-    """JAXopt's implicit gradient at the workload's params."""
+def neumann(workload: PeerWorkload, products: int) -> Run:
+    """Return a function that takes JAXopt's implicit gradient at the workload's params."""
 
     def outer(hyper: Any, params: Any, data: Any) -> Any:
         solved = _implicit(workload.neumann_step, products)(params, hyper, data[0])
@@ -40,7 +40,7 @@ def neumann(workload: Workload, products: int) -> Run:
     return _gradient_by_hyper(outer, workload)
 
 
-def unrolled_adam(workload: Workload, steps: int, lr: float, eps: float) -> Run:
+def unrolled_adam(workload: PeerWorkload, steps: int, lr: float, eps: float) -> Run:
     def outer(hyper: Any, params: Any, data: Any) -> Any:
         def step(state: Any, count: Any) -> Any:
             return _adam(state, jax.grad(inner)(state[0], hyper, data[0]), count, lr, eps), None
@@ -52,8 +52,8 @@ def unrolled_adam(workload: Workload, steps: int, lr: float, eps: float) -> Run:
     return _gradient_by_hyper(outer, workload)
 
 
-class Training:
-    """Outer steps that go on from a trainer's state: SGD over the batches, then Adam on hyper."""
+class JaxTrainer:
+    """A JAX trainer that continues from our trainer's state: SGD on params, then Adam on hyper."""
 
     def __init__(
         self,
@@ -164,10 +164,10 @@ def _plus(base: Any, term: Any, weight: float) -> Any:
     return tree.map(lambda a, b: a + weight * b, base, term)
 
 
-def _gradient_by_hyper(outer: Callable[..., Any], workload: Workload) -> Run:
+def _gradient_by_hyper(outer: Callable[..., Any], workload: PeerWorkload) -> Run:
     gradient = jax.jit(jax.grad(outer))
     arguments = _arrays((workload.problem.hyper, workload.problem.params, workload.data))
-    # Its arrays become tensors only to be compared, which is not timed.
+    # The result stays a JAX array, so that its conversion to a tensor is not timed.
     return lambda: jax.block_until_ready(gradient(*arguments))
 
 

@@ -1,4 +1,4 @@
-"""One Neumann hypergradient of 20 products, at params that are already solved."""
+"""Time one Neumann hypergradient of 20 products, at params that are already solved."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 import bilevel
 from peer_study import workloads
-from peer_study.rows import GUARDED, Row, Run, require_agreement
-from peer_study.workloads import Workload, tensors_of
+from peer_study.rows import GUARDED_CALLS, Run, TableRow, require_agreement
+from peer_study.workloads import PeerWorkload, tensors_of
 
 PRODUCTS = 20
 
 
-def study(quick: bool) -> Iterator[Row]:
+def study(quick: bool) -> Iterator[TableRow]:
     for index, workload in enumerate(workloads.classifiers()[: 1 if quick else None]):
         yield from compare(workloads.at_solution(workload), 1.1 if index else 1.25, quick)
     if not quick:
@@ -25,9 +25,9 @@ def study(quick: bool) -> Iterator[Row]:
         yield from compare(workloads.barfi("halfcheetah-4x", 36), 1.1, quick)
 
 
-def compare(workload: Workload, target: float, quick: bool) -> Iterator[Row]:
+def compare(workload: PeerWorkload, target: float, quick: bool) -> Iterator[TableRow]:
     name = workload.name
-    # torch.func, on which custom_root rests, refuses the autograd.Function of BARFI's returns.
+    # torch.func, which custom_root uses, refuses the autograd.Function of BARFI's returns.
     on_modules = isinstance(workload.problem.params, nn.Module)
     peer = "torchopt's solve_inv" if on_modules else "torchopt's custom_root"
     contenders = {
@@ -37,24 +37,26 @@ def compare(workload: Workload, target: float, quick: bool) -> Iterator[Row]:
         if on_modules
         else with_custom_root(workload),
     }
-    yield Row(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
+    yield TableRow(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
     pair = {key: contenders[key] for key in ("bilevel", "hand-written loop")}
-    ours, theirs = measure.interleaved(pair, repeats=1 if quick else GUARDED - 2).values()
-    yield Row(name, "bilevel ÷ hand-written loop, at first", f"{ours.median / theirs.median:.2f}")
+    ours, theirs = measure.interleaved(pair, repeats=1 if quick else GUARDED_CALLS - 2).values()
+    yield TableRow(
+        name, "bilevel ÷ hand-written loop, at first", f"{ours.median / theirs.median:.2f}"
+    )
     timings = measure.interleaved(contenders, repeats=3 if quick else 41, warmups=2)
     seconds = {contender: timing.median for contender, timing in timings.items()}
     for contender, timing in timings.items():
-        yield Row(name, contender, str(timing))
+        yield TableRow(name, contender, str(timing))
 
-    def ratio(over: str, under: str, **target: float) -> Row:
+    def ratio(over: str, under: str, **target: float) -> TableRow:
         value = seconds[over] / seconds[under]
-        return Row(name, f"{over} ÷ {under}", f"{value:.2f}", value, **target)
+        return TableRow(name, f"{over} ÷ {under}", f"{value:.2f}", value, **target)
 
     yield ratio("bilevel", "hand-written loop", at_most=target)
     yield ratio("bilevel", peer, at_most=1)
 
 
-def with_bilevel(workload: Workload, compile: bool | str, products: int = PRODUCTS) -> Run:
+def with_bilevel(workload: PeerWorkload, compile: bool | str, products: int = PRODUCTS) -> Run:
     solver = bilevel.resolve_solver(
         {
             "name": "neumann",
@@ -73,8 +75,8 @@ def with_bilevel(workload: Workload, compile: bool | str, products: int = PRODUC
     return run
 
 
-def by_hand(workload: Workload, solve: Callable[[Any, Any], Sequence[Tensor]]) -> Run:
-    """`torch.autograd.grad` on a gradient graph that is built once, with no checks or report."""
+def by_hand(workload: PeerWorkload, solve: Callable[[Any, Any], Sequence[Tensor]]) -> Run:
+    """Call `torch.autograd.grad` on a gradient graph built once, with no checks or report."""
     problem = workload.problem
     params, hyper = tensors_of(problem.params), tensors_of(problem.hyper)
 
@@ -95,7 +97,7 @@ def by_hand(workload: Workload, solve: Callable[[Any, Any], Sequence[Tensor]]) -
     return run
 
 
-def neumann_by_hand(workload: Workload) -> Callable[[Any, Any], Sequence[Tensor]]:
+def neumann_by_hand(workload: PeerWorkload) -> Callable[[Any, Any], Sequence[Tensor]]:
     step = workload.neumann_step
 
     def solve(product: Any, rhs: Any) -> Sequence[Tensor]:
@@ -108,11 +110,11 @@ def neumann_by_hand(workload: Workload) -> Callable[[Any, Any], Sequence[Tensor]
     return solve
 
 
-def neumann_of_torchopt(workload: Workload) -> Any:
+def neumann_of_torchopt(workload: PeerWorkload) -> Any:
     return torchopt.linear_solve.solve_inv(ns=True, maxiter=PRODUCTS, alpha=workload.neumann_step)
 
 
-def with_custom_root(workload: Workload) -> Run:
+def with_custom_root(workload: PeerWorkload) -> Run:
     problem = workload.problem
     params, hyper = tuple(p.detach() for p in problem.params), tuple(problem.hyper)
 

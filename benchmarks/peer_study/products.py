@@ -1,4 +1,4 @@
-"""Hessian-vector products over a whole outer loop on the ill-conditioned problem."""
+"""Count Hessian-vector products over a whole outer loop on the ill-conditioned problem."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +8,7 @@ import torch
 
 import bilevel
 from peer_study import workloads
-from peer_study.rows import Row
+from peer_study.rows import TableRow
 
 PLAIN = {"name": "cg", "tol": 1e-6, "max_iter": 5000}
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -19,20 +19,20 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
-def study(quick: bool) -> Iterator[Row]:
+def study(quick: bool) -> Iterator[TableRow]:
     workload = workloads.ill_conditioned(50 if quick else 500)
     name, products = workload.name, {}
     smallest, largest = eigenvalue_range(workload.problem)
-    yield Row(name, "condition number at the start", f"{largest / smallest:.0e}")
+    yield TableRow(name, "condition number at the start", f"{largest / smallest:.0e}")
     for variant, settings in VARIANTS.items():
         products[variant], error = run(workload.problem, PLAIN | settings, 2 if quick else 40)
-        yield Row(name, variant, f"{products[variant]:,} products, worst error {error:.0e}")
+        yield TableRow(name, variant, f"{products[variant]:,} products, worst error {error:.0e}")
     ratio = products["cold CG"] / products["both"]
-    yield Row(name, "cold CG ÷ both", f"{ratio:.1f}", ratio, at_least=3)
+    yield TableRow(name, "cold CG ÷ both", f"{ratio:.1f}", ratio, at_least=3)
 
 
 def run(problem: bilevel.Problem, solver: dict[str, Any], steps: int) -> tuple[int, float]:
-    """The products spent, and the worst distance of any step's gradient from a dense solve."""
+    """Return the products spent, and the largest error of a step's gradient from a dense solve."""
     found: list[torch.Tensor] = []
 
     def keep(step: bilevel.Hypergradient) -> Any:
@@ -48,7 +48,7 @@ def run(problem: bilevel.Problem, solver: dict[str, Any], steps: int) -> tuple[i
 
 
 def dense_hypergradient(problem: Any) -> torch.Tensor:
-    """Autograd through the closed form."""
+    """Differentiate through the inner problem's closed-form solution."""
     hyper = [problem.hyper[0].detach().requires_grad_()]
     loss = problem.outer(problem.inner_optimizer(problem.params, hyper), hyper)
     return torch.autograd.grad(loss, hyper)[0]

@@ -1,4 +1,4 @@
-"""What a study reports."""
+"""The rows that a study reports, and the check that its contenders agree."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,14 +9,16 @@ from torch.utils.dlpack import from_dlpack
 
 Run = Callable[[], Sequence[Tensor]]
 Contenders = Mapping[str, Run]
-"""Ways to one hypergradient, by name."""
+"""Functions that compute the same hypergradient, by name."""
 
-GUARDED = 32
-"""The first calls on a problem, or steps of a trainer, in which the guards look more closely."""
+GUARDED_CALLS = 32
+"""The number of first calls on a problem, or steps of a trainer, that the guards slow down."""
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
+    """One line of a study's table. The results files store these fields by name."""
+
     workload: str
     what: str
     value: str
@@ -35,8 +37,7 @@ class Row:
 
 
 def require_agreement(contenders: Contenders, tolerance: float) -> float:
-    """The largest relative distance from the first contender's gradient. Times mean nothing
-    unless it is small."""
+    """Return the largest relative distance from the first gradient, or raise if it is too large."""
     gradients = {
         name: torch.cat([_flat(part) for part in run()]) for name, run in contenders.items()
     }

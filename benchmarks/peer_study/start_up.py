@@ -17,15 +17,15 @@ import torch
 
 import bilevel
 from peer_study import compiled
-from peer_study.rows import Row, Run, require_agreement
+from peer_study.rows import Run, TableRow, require_agreement
 
 
-def of_outer_steps(quick: bool) -> Iterator[Row]:
+def of_outer_steps(quick: bool) -> Iterator[TableRow]:
     for solver in list(compiled.SOLVERS)[: 1 if quick else None]:
         for cache, (extra, later, eager) in _with_each_cache(solver):
             steps = math.ceil(extra / (eager - later)) if eager > later else math.inf
             found, target = f"{extra:.2f} s; pays after {steps:,} steps", 99
-            yield Row(
+            yield TableRow(
                 f"MLP, {solver}",
                 f"{cache} cache",
                 found,
@@ -34,12 +34,12 @@ def of_outer_steps(quick: bool) -> Iterator[Row]:
             )
 
 
-def against_inductor(quick: bool) -> Iterator[Row]:
-    """Ten steps of SGD on the MLP's batches, which `torch.compile` can take as they are."""
+def against_inductor(quick: bool) -> Iterator[TableRow]:
+    """Time ten steps of SGD on the MLP's batches, which `torch.compile` can take as they are."""
     for backend in list(_BACKENDS)[: 1 if quick else None]:
         for cache, (extra, later, eager) in _with_each_cache(backend):
             found = f"{extra:.2f} s, then {1e3 * later:.2f} ms (eager: {1e3 * eager:.2f} ms)"
-            yield Row(backend, f"{cache} cache", found)
+            yield TableRow(backend, f"{cache} cache", found)
 
 
 def _with_each_cache(name: str) -> Iterator[tuple[str, list[float]]]:
@@ -47,10 +47,10 @@ def _with_each_cache(name: str) -> Iterator[tuple[str, list[float]]]:
     with tempfile.TemporaryDirectory() as cache:
         own = {"BILEVEL_CACHE_DIR": cache, "TORCHINDUCTOR_CACHE_DIR": cache, "PYTHONPATH": paths}
         for state in ("empty", "warm"):
-            said = subprocess.check_output(
+            printed = subprocess.check_output(
                 [sys.executable, "-m", __name__, name], env=os.environ | own
             )
-            yield state, json.loads(said)
+            yield state, json.loads(printed)
 
 
 def _by_bilevel(mode: bool | str) -> Run:
@@ -89,9 +89,9 @@ _BACKENDS: dict[str, Callable[[], Run]] = {
 
 
 def _first_calls(name: str) -> tuple[float, float, float]:
-    """What three compiled calls take beyond three later ones, then a later one and an eager one."""
+    """Return the extra seconds of the first three calls, a compiled call's and an eager call's."""
     eager: Any = _by_bilevel(False) if name in _BACKENDS else compiled.trainer(name, False).step
-    for _ in range(3):  # so that what any first call pays for is not counted
+    for _ in range(3):  # warm up, so that start-up costs that eager code also has are left out
         eager()
     started = time.perf_counter()
     run: Any = _BACKENDS[name]() if name in _BACKENDS else compiled.trainer(name, "static").step

@@ -10,14 +10,14 @@ from torch import Tensor
 
 import bilevel
 from peer_study import workloads
-from peer_study.rows import Row, Run, require_agreement
+from peer_study.rows import Run, TableRow, require_agreement
 
 LR = 1e-3
 EPS = 1e-12
-"""Small, as higher adds it before Adam's bias correction and the others after."""
+"""Adam's eps is tiny, as higher adds it before the bias correction and the others after."""
 
 
-def against_peers(quick: bool) -> Iterator[Row]:
+def against_peers(quick: bool) -> Iterator[TableRow]:
     steps = 5 if quick else 100
     for workload in workloads.classifiers()[: 1 if quick else None]:
         name, problem = workload.name, workload.problem
@@ -27,16 +27,16 @@ def against_peers(quick: bool) -> Iterator[Row]:
         }
         if not quick:
             contenders["higher"] = with_higher(problem, steps)
-        yield Row(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
+        yield TableRow(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
         timings = measure.interleaved(contenders, repeats=1 if quick else 21, warmups=0)
         for contender, timing in timings.items():
-            yield Row(name, contender, str(timing))
+            yield TableRow(name, contender, str(timing))
         for peer in list(contenders)[1:]:
             ratio = timings["bilevel"].median / timings[peer].median
-            yield Row(name, f"bilevel ÷ {peer}", f"{ratio:.2f}", ratio, at_most=1)
+            yield TableRow(name, f"bilevel ÷ {peer}", f"{ratio:.2f}", ratio, at_most=1)
 
 
-def checkpointing(quick: bool) -> Iterator[Row]:
+def checkpointing(quick: bool) -> Iterator[TableRow]:
     workload, steps = workloads.classifiers()[1], 16 if quick else 1000
     contenders = {
         "full": with_bilevel(workload.problem, steps),
@@ -45,16 +45,16 @@ def checkpointing(quick: bool) -> Iterator[Row]:
         "compiled": with_bilevel(workload.problem, steps, checkpoint=True, compile=True),
     }
     name = workload.name
-    yield Row(name, "disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
+    yield TableRow(name, "disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
     timings = measure.interleaved(contenders, repeats=1 if quick else 3, warmups=0)
     peaks = {contender: measure.peak_bytes(run) for contender, run in contenders.items()}
     for contender, timing in timings.items():
-        yield Row(name, contender, f"{timing}, {peaks[contender] / 1e6:,.1f} MB")
+        yield TableRow(name, contender, f"{timing}, {peaks[contender] / 1e6:,.1f} MB")
     for contender in list(contenders)[1:]:
         memory = peaks[contender] / peaks["full"]
         seconds = timings[contender].median / timings["full"].median
-        yield Row(name, f"memory, {contender} ÷ full", f"{memory:.3f}", memory, at_most=0.1)
-        yield Row(name, f"time, {contender} ÷ full", f"{seconds:.2f}", seconds, at_most=2)
+        yield TableRow(name, f"memory, {contender} ÷ full", f"{memory:.3f}", memory, at_most=0.1)
+        yield TableRow(name, f"time, {contender} ÷ full", f"{seconds:.2f}", seconds, at_most=2)
 
 
 def with_bilevel(problem: bilevel.Problem, steps: int, **settings: int | str) -> Run:

@@ -17,7 +17,7 @@ Split = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
-class Workload:
+class PeerWorkload:
     name: str
     problem: bilevel.Problem
     """Its losses take no batch, and its params and hyper are lists of leaves, or modules."""
@@ -27,7 +27,7 @@ class Workload:
 
 
 def tensors_of(tree: Any) -> list[Tensor]:
-    """The tensors that vary, from a list, a module, or a gradient's dict."""
+    """Return the trainable tensors of a list, a module, or a gradient's dict."""
     if isinstance(tree, nn.Module):
         return [parameter for parameter in tree.parameters() if parameter.requires_grad]
     return list(tree.values() if isinstance(tree, dict) else tree)
@@ -35,7 +35,7 @@ def tensors_of(tree: Any) -> list[Tensor]:
 
 @functools.cache
 def digits(seed: int = 0) -> tuple[Split, Split, Split]:
-    """scikit-learn's digits, shuffled: 1,000 rows to train on, 400 to validate, 397 to test."""
+    """Split scikit-learn's digits into 1,000 rows to train on, 400 to validate and 397 to test."""
     pixels, labels = (torch.tensor(array) for array in load_digits(return_X_y=True))
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
     train, validation, test = (
@@ -59,8 +59,8 @@ def decayed_loss(params: Sequence[Tensor], hyper: Sequence[Tensor], batch: Split
     return plain_loss(params, hyper, batch) + decay / 2
 
 
-def per_weight_decay(name: str, rows: int, hidden: Sequence[int] = ()) -> Workload:
-    """A classifier of digits at its initial weights, with a log decay for every weight."""
+def per_weight_decay(name: str, rows: int, hidden: Sequence[int] = ()) -> PeerWorkload:
+    """Make a classifier of digits at its initial weights, with a log decay for every weight."""
     (x, y), (x_val, y_val), _ = digits()
     x, y, x_val, y_val = x[:rows], y[:rows], x_val[:rows], y_val[:rows]
     generator, widths = torch.Generator().manual_seed(0), [64, *hidden, 10]
@@ -77,10 +77,10 @@ def per_weight_decay(name: str, rows: int, hidden: Sequence[int] = ()) -> Worklo
 
     hyper = [torch.full_like(tensor, -4.0, requires_grad=True) for tensor in params]
     problem = bilevel.Problem(inner, outer, params, hyper)
-    return Workload(name, problem, 0.1, ((x, y), (x_val, y_val)))
+    return PeerWorkload(name, problem, 0.1, ((x, y), (x_val, y_val)))
 
 
-def classifiers() -> list[Workload]:
+def classifiers() -> list[PeerWorkload]:
     return [
         per_weight_decay("logistic, 100 rows", 100),
         per_weight_decay("logistic, 1,000 rows", 1000),
@@ -88,9 +88,11 @@ def classifiers() -> list[Workload]:
     ]
 
 
-def ill_conditioned(features: int = 500) -> Workload:
-    """Ridge regression from random Fourier features of the digits to their parity, in float64,
-    with a small decay for every feature. Its inner optimiser is the closed form."""
+def ill_conditioned(features: int = 500) -> PeerWorkload:
+    """Make a ridge regression from random Fourier features of the digits to their parity.
+
+    It is in float64, has a small decay for every feature, and is solved in closed form.
+    """
     generator = torch.Generator().manual_seed(0)
     frequencies = torch.randn(64, features, generator=generator, dtype=torch.float64) / 4
     phases = torch.rand(features, generator=generator, dtype=torch.float64) * 2 * torch.pi
@@ -106,19 +108,19 @@ def ill_conditioned(features: int = 500) -> Workload:
         hyper=[torch.full((features,), -12.0, dtype=torch.float64, requires_grad=True)],
         inner_optimizer=lambda p, h: [torch.linalg.solve(gram + h[0].exp().diag(), moment)],
     )
-    return Workload("ill-conditioned", problem, 1.0)
+    return PeerWorkload("ill-conditioned", problem, 1.0)
 
 
-def at_solution(workload: Workload) -> Workload:
-    """The same with params that solve the inner problem, so that only a hypergradient is left."""
+def at_solution(workload: PeerWorkload) -> PeerWorkload:
+    """Return the workload with its inner problem solved, so that only a hypergradient is left."""
     problem = workload.problem
     solved = bilevel.solve(replace(problem, inner_steps=100))
     params = [tensor.detach().requires_grad_() for tensor in solved]
     return replace(workload, problem=replace(problem, params=params, inner_steps=0))
 
 
-def barfi(task: str, episodes: int) -> Workload:
-    """BARFI's outer step after some episodes, on one fixed draw of its real batches."""
+def barfi(task: str, episodes: int) -> PeerWorkload:
+    """Make BARFI's outer problem after some episodes, on one fixed draw of its real batches."""
     import rl_tasks
 
     training = rl_tasks.Training(task, seed=0)
@@ -137,4 +139,4 @@ def barfi(task: str, episodes: int) -> Workload:
         hyper=live.hyper,
         inner_steps=0,
     )
-    return Workload(f"BARFI, {task}", problem, 1e-5)
+    return PeerWorkload(f"BARFI, {task}", problem, 1e-5)

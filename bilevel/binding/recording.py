@@ -17,7 +17,7 @@ from torch import Tensor
 from bilevel.binding.inner_data import InnerData
 from bilevel.data import sharding
 from bilevel.data.batches import Batch, Batches
-from bilevel.data.cursor import Kept, Position, RewindWarning
+from bilevel.data.cursor import KeptDraws, Position, RewindWarning
 from bilevel.data.generators import States
 from bilevel.data.reader import Reader, fingerprint
 from bilevel.losses.loss import Buffers
@@ -52,7 +52,7 @@ class _RewindingRecording(Recording):
 
     def __init__(self, data: InnerData) -> None:
         self._data, self._generators = data, data.loss.monitor.generators
-        self._objectives: Kept[Objective] = Kept()
+        self._objectives: KeptDraws[Objective] = KeptDraws()
         self._objectives.keeps_new = False
 
     @functools.cached_property

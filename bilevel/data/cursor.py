@@ -1,7 +1,7 @@
 """Positions in the user's data that can be marked, stored and returned to.
 
-There is one `Cursor` for each kind of data. `Kept` is the fallback for data that does not give the
-same batches a second time.
+There is one `Cursor` for each kind of data. `KeptDraws` is the fallback for data that does not
+give the same batches a second time.
 """
 
 import functools
@@ -269,7 +269,7 @@ class LoaderCursor(Cursor):
         return self._read(skip)
 
 
-class Kept(Generic[Item]):
+class KeptDraws(Generic[Item]):
     """Keeps what is drawn in memory, and hands it out again when `position` is set back."""
 
     def __init__(self) -> None:

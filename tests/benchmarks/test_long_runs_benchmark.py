@@ -1,4 +1,7 @@
+import json
+import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -8,6 +11,13 @@ from long_run_study import dropping, transformer
 from minibatch_study.ledger import Ledger
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/long-runs-v1.json"
+# Forks of one fresh process have peaks of their own too, and import torch only once between them.
+MEASURE_IN_FORKS = """
+import json, multiprocessing, long_runs, torch._dynamo
+from long_run_study import transformer
+transformer.PROCESSES, transformer.LENGTH = multiprocessing.get_context("fork"), 32
+print(json.dumps(transformer.cost(long_runs.CHECKPOINT, 2, 0)))
+"""
 
 
 def test_effects_through_the_run_predict_retraining(monkeypatch):
@@ -19,7 +29,9 @@ def test_effects_through_the_run_predict_retraining(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process's peak from /proc")
 def test_a_solver_is_measured_beside_plain_training():
-    found = transformer.cost(long_runs.CHECKPOINT, 2, 0)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    printed = subprocess.check_output([sys.executable, "-c", MEASURE_IN_FORKS], env=environment)
+    found = json.loads(printed)
     assert found["MB"] > found["training MB"] > 0
     assert found["losses a step"] > 2
 

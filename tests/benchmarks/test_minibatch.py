@@ -19,7 +19,7 @@ def test_the_true_optimum_is_where_the_exact_hypergradient_vanishes(logistic):
 def test_effects_predict_retraining_and_their_negatives_do_not(monkeypatch):
     for name, value in {"EXAMPLES": 200, "TARGETS": 4, "HALVES": 8}.items():
         monkeypatch.setattr(attribution, name, value)
-    case = attribution.setting.__wrapped__("logistic", 0)
+    case = attribution.retrainings.__wrapped__("logistic", 0)
     effects = attribution.with_library(case, "auto")
     assert case.score(effects) > 0.5 > -0.5 > case.score(-effects)
 

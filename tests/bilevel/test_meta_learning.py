@@ -1,4 +1,4 @@
-"""A start and learning rates that depend on hyper, batches of tasks, and `solve`."""
+"""Learned starting points and learning rates, batches of tasks, and `solve`."""
 
 from dataclasses import replace
 

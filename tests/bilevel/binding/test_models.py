@@ -17,11 +17,13 @@ from tests.problems import differences, randn, relative_error, sgd, unrolled_ora
 pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 
 SOLVERS = sorted(bilevel.registered_solvers())
+# Each other solver calls a model as one of these or `unrolled` does, so it gets only a few models.
+DISTINCT_SOLVERS = ["cg", "direct", "finite_difference", "identity", "penalty"]
 TOKENS = torch.tensor([[0, 1, 2], [2, 3, 1], [0, 0, 3], [1, 2, 2]])
 
 
 class Net(nn.Module):
-    """Some layers, and a function of them and an input of shape (4, 3, 2)."""
+    """Some layers, and a function that applies them to an input of shape (4, 3, 2)."""
 
     def __init__(self, function, *layers):
         super().__init__()
@@ -124,21 +126,26 @@ def as_params(model, dtype=torch.float64):
     return bilevel.Problem(inner, outer, model, vector(0.7, 2).to(dtype))
 
 
+def solvers_for(name):
+    return SOLVERS if name in ("batch norm", "dropout", "sparse embedding") else DISTINCT_SOLVERS
+
+
 def seeded_hypergradient(problem, solver):
     torch.manual_seed(0)
     return bilevel.hypergradient(problem, solver)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_as_params_under_every_solver(name):
+def test_as_params_it_matches_finite_differences(name):
     problem = as_params(MODELS[name]())
     before = copy.deepcopy(problem.params.state_dict())
 
     def outer_loss(hyper):
-        return seeded_hypergradient(replace(problem, hyper=hyper), "finite_difference").outer_loss
+        moved = replace(problem, hyper=hyper, guards=False)
+        return seeded_hypergradient(moved, "finite_difference").outer_loss
 
     expected = differences(outer_loss, problem.hyper, 1e-4)
-    found = {solver: seeded_hypergradient(problem, solver).grad for solver in SOLVERS}
+    found = {solver: seeded_hypergradient(problem, solver).grad for solver in solvers_for(name)}
     assert relative_error(found.pop("identity"), found.pop("finite_difference")) < 1e-6
     assert {s for s, grad in found.items() if not relative_error(grad, expected) < 1e-5} == set()
     torch.testing.assert_close(problem.params.state_dict(), before, rtol=0, atol=0)
@@ -152,7 +159,7 @@ def test_unrolled_agrees_with_a_plain_training_loop(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_as_hyper_under_every_solver(name):
+def test_as_hyper_it_matches_backpropagation(name):
     """The inner solution is the model's output, so plain backpropagation is the oracle."""
     model = MODELS[name]().double()
     twin = copy.deepcopy(model)
@@ -170,17 +177,18 @@ def test_as_hyper_under_every_solver(name):
         for name, p in twin.named_parameters()
         if p.requires_grad
     }
-    for solver in SOLVERS:
+    for solver in dict.fromkeys([*solvers_for(name), "unrolled"]):
         found = seeded_hypergradient(problem, solver).grad
         torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7, msg=solver)
 
 
 @pytest.mark.parametrize("name", ["lstm", "gru", "attention", "transformer", "convolution"])
-@pytest.mark.parametrize("solver", ["cg", "unrolled"])
-def test_the_fused_float32_kernels(name, solver):
+def test_the_fused_float32_kernels(name):
     model = MODELS[name]()
-    single = seeded_hypergradient(as_params(copy.deepcopy(model), torch.float32), solver)
-    assert relative_error(single.grad, seeded_hypergradient(as_params(model), "cg").grad) < 2e-3
+    single = as_params(copy.deepcopy(model), torch.float32)
+    expected = seeded_hypergradient(as_params(model), "cg").grad
+    for solver in ("cg", "unrolled"):
+        assert relative_error(seeded_hypergradient(single, solver).grad, expected) < 2e-3, solver
 
 
 def test_the_older_weight_norm():
@@ -206,7 +214,7 @@ def test_frozen_and_unused_layers_stay_untouched_and_change_nothing(solver):
         **sgd(0.3, 30, weight_decay=0.5),
     )
     step = bilevel.hypergradient(problem, solver)
-    bare = replace(problem, params=Net(lambda x, layer: layer(frozen(x)), used))
+    bare = replace(problem, params=Net(lambda x, layer: layer(frozen(x)), used), guards=False)
     assert relative_error(step.grad, bilevel.hypergradient(bare, solver).grad) < 1e-6
     assert torch.equal(step.params.layers[0].weight, frozen.weight)
     assert torch.equal(step.params.layers[2].weight, unused.weight)

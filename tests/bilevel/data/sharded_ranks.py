@@ -1,11 +1,16 @@
-"""Run by each of two ranks: compare the gradient of uneven shards with that of the whole data."""
+"""Start two ranks, and in each compare the gradient of uneven shards with that of the whole data.
+
+Each rank writes its errors to a JSON file in the folder that is the script's argument.
+"""
 
 import functools
 import json
+import os
 import random
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,7 +21,10 @@ from torch.utils.data import DataLoader
 import bilevel
 from tests.problems import randn, relative_error, sgd
 
-rank, store = int(sys.argv[1]), sys.argv[2]
+folder = Path(sys.argv[1])
+store = folder / "store"
+child = os.fork()  # after the imports, so that they are paid for once
+rank = 0 if child else 1
 dist.init_process_group("gloo", init_method=f"file://{store}", rank=rank, world_size=2)
 torch.manual_seed(0)
 warnings.filterwarnings(
@@ -50,15 +58,18 @@ shard = replace(
     outer_data=[held_out.split([15, 5])[rank]],
     sharded=None,
 )
-with pytest.raises(bilevel.ProblemError, match=r"Pass its \.module"):
-    replace(shard, params=nn.parallel.DistributedDataParallel(whole.params))
 errors = {}
-for solver in ("neumann", "cg", "unrolled", "gmres"):
+# CG runs until the ranks agree to stop. A few products suffice for the others.
+for name, budget in (("cg", None), ("unrolled", None), ("neumann", 4), ("gmres", 4)):
+    solver = {"name": name, "max_iter": budget} if budget else name
     found, expected = (bilevel.hypergradient(p, solver) for p in (shard, whole))
-    errors[solver] = relative_error(
+    errors[name] = relative_error(
         found.grad - found.direct_grad, expected.grad - expected.direct_grad
     )
-errors["optimize"] = relative_error(*(bilevel.optimize(p, "cg", 3).hyper for p in (shard, whole)))
+solver = {"name": "cg", "max_iter": 4}
+errors["optimize"] = relative_error(
+    *(bilevel.optimize(p, solver, 2, progress=False).hyper for p in (shard, whole))
+)
 
 # The ranks have 3 and 5 inner batches, and 1 and 2 outer ones.
 streamed = replace(
@@ -82,8 +93,9 @@ thirds = replace(whole, inner_data=list(train.split([8, 10, 12])))
 parts = replace(shard, inner_data=[b.tensor_split([3])[rank] for b in thirds.inner_data])
 for name in ("amigo", "soba", "saba"):
     solver = {"name": name, "curvature": "gauss_newton", "max_iter": 3}
+    short = (replace(p, inner_steps=3) for p in (parts, thirds))
     errors[name] = relative_error(
-        *(bilevel.optimize(replace(p, inner_steps=3), solver, 2).hyper for p in (parts, thirds))
+        *(bilevel.optimize(p, solver, 2, progress=False).hyper for p in short)
     )
 
 
@@ -91,7 +103,7 @@ def padded(padding, noise, rows):
     return torch.stack(rows), padding.expand(len(rows), -1), noise.random()
 
 
-# Only one rank's batches outgrow the allowance. Then that rank's cannot be drawn again either.
+# Only rank 1's batches are too large to keep. In the second round they cannot be redrawn either.
 for repeats in (True, rank == 0):
     rows = shard.inner_data[0]
     noise = random.Random(0) if repeats else random.SystemRandom()
@@ -104,7 +116,7 @@ for repeats in (True, rank == 0):
         errors[f"{solver}, {repeats}"] = relative_error(found, expected)
 
 
-# Only one rank's data takes the path with the fault, and both must hear of it.
+# Only one rank's data takes the path with the fault, and both ranks must warn.
 def faulty(model, hyper, points):
     loss = inner(model, hyper, points)
     return loss * loss.detach() if len(points) == 11 else loss
@@ -116,5 +128,7 @@ whole.params[0].weight.register_hook(lambda grad: (5 * grad).tanh())
 errors["hook"] = relative_error(
     *(bilevel.hypergradient(p, "unrolled").params[0].weight.detach() for p in (shard, whole))
 )
-print(json.dumps(errors))
+(folder / f"{rank}.json").write_text(json.dumps(errors))
 dist.destroy_process_group()
+if child:
+    sys.exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))

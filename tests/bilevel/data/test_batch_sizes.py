@@ -35,7 +35,7 @@ def over_time(x, steps):
     return x.expand(steps, -1)[..., None].expand(-1, -1, 3)
 
 
-FORMS = {
+KINDS = {
     "slots": (Slotted, lambda b: b.x),
     "user dict": (lambda x: Tokens(x=x), lambda b: b["x"]),
     "read-only mapping": (lambda x: MappingProxyType({"x": x}), lambda b: b["x"]),
@@ -110,23 +110,23 @@ def as_loader(pack, rows=ROWS):
 
 
 @pytest.mark.parametrize("source", [as_list, as_loader])
-@pytest.mark.parametrize("form", FORMS)
-def test_a_short_batch_weighs_less(form, source):
-    pack, unpack = FORMS[form]
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_short_batch_weighs_less(kind, source):
+    pack, unpack = KINDS[kind]
     step = bilevel.hypergradient(mean_problem(source(pack), unpack))
     assert relative_error(step.grad, VALUES.mean()) < 1e-9
 
 
 @pytest.mark.parametrize("source", [as_list, as_loader])
 @pytest.mark.parametrize(
-    "form", ["time first", "time first throughout", "text", "a constant first"]
+    "kind", ["time first", "time first throughout", "text", "a constant first"]
 )
-def test_so_it_does_for_a_solver_that_takes_one_batch_at_a_time(form, source):
+def test_a_short_batch_weighs_less_under_a_solver_that_takes_one_batch_at_a_time(kind, source):
     def run(pack, unpack):
         problem = mean_problem(source(pack), unpack, **sgd(0.1, 3))
         return bilevel.optimize(problem, "soba", 3, progress=False).hyper
 
-    assert relative_error(run(*FORMS[form]), run(*FORMS["slots"])) < 1e-12
+    assert relative_error(run(*KINDS[kind]), run(*KINDS["slots"])) < 1e-12
 
 
 @pytest.mark.parametrize("source", [as_list, as_loader])
@@ -138,8 +138,8 @@ def test_padding_does_not_count(source):
     assert relative_error(step.grad, VALUES.mean()) < 1e-9
 
 
-def test_a_loader_knows_what_the_shapes_leave_open():
-    pack, unpack = FORMS["time first throughout"]
+def test_a_loaders_count_settles_what_the_shapes_leave_open():
+    pack, unpack = KINDS["time first throughout"]
     rows = [[0, 1, 2], [3, 4, 5, 6, 7], [8, 9]]
     step = bilevel.hypergradient(mean_problem(as_loader(pack, rows), unpack))
     assert relative_error(step.grad, VALUES.mean()) < 1e-9
@@ -154,7 +154,7 @@ def test_rows_that_a_loader_joins_are_the_examples():
 
 
 @pytest.mark.parametrize("source", [as_list, as_loader])
-def test_an_ambiguous_size_is_loud_once_and_only_where_it_matters(source):
+def test_an_ambiguous_size_warns_once_and_only_where_it_matters(source):
     data = source(lambda x: (torch.ones(int(x.max()) + 2), x))
     problem = mean_problem(data, lambda batch: batch[1], **sgd(0.1, 3))
     bilevel.hypergradient(problem, "unrolled")
@@ -170,9 +170,9 @@ def test_a_stated_size_must_be_a_count():
         bilevel.hypergradient(mean_problem(data, lambda batch: batch["x"]))
 
 
-@pytest.mark.parametrize("form", ["slots", "user dict", "read-only mapping", "nested objects"])
-def test_moving_a_problem_moves_its_batches_and_keeps_their_types(form):
-    pack, unpack = FORMS[form]
+@pytest.mark.parametrize("kind", ["slots", "user dict", "read-only mapping", "nested objects"])
+def test_moving_a_problem_moves_its_batches_and_keeps_their_types(kind):
+    pack, unpack = KINDS[kind]
     batch = Named(pack(VALUES))
     problem = bilevel.Problem(lambda w, hyper, batch: batch, None, vector(0), vector(1), [batch])
     moved = problem.to("meta").inner(None, None, batch)

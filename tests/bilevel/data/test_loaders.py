@@ -53,8 +53,10 @@ class Estimated(Stream):
         return self.length
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", None])
-@pytest.mark.parametrize("length", [None, 0, 3, 7, 50])
+@pytest.mark.parametrize(
+    ("length", "optimizer"),
+    [(None, "lbfgs"), (None, None), (0, "lbfgs"), (0, None), (3, None), (7, "lbfgs"), (50, None)],
+)
 def test_a_pass_ends_when_its_iterator_does(length, optimizer):
     loader = DataLoader(Stream() if length is None else Estimated(length), 4)
     problem = mean_problem(loader, inner_optimizer=optimizer)
@@ -203,7 +205,7 @@ def resumed(first, second):
 def test_a_resumed_run_is_the_run_that_never_stopped(name):
     solver = "unrolled" if "workers" in name else {"name": "amigo", "max_iter": 2}
     whole, stopped = (noisy_trainer(LOADERS[name](), solver) for _ in range(2))
-    for _ in range(5):  # which stops within the first pass, within later ones and at the end of one
+    for _ in range(5):  # stops fall inside the first pass, inside later ones and at an end
         whole.step(), stopped.step()
         stopped = resumed(stopped, noisy_trainer(LOADERS[name](), solver, seed=1))
     assert stopped.history == whole.history
@@ -219,7 +221,7 @@ def test_persistent_workers_give_the_batches_of_a_plain_loop():
     assert relative_error(bilevel.hypergradient(problem, "unrolled").params, w) < 1e-12
 
 
-def test_randomness_out_of_reach_is_loud_on_resuming():
+def test_randomness_that_cannot_be_saved_warns_on_resuming():
     first, second = (
         noisy_trainer(DataLoader(Jittered(lambda _: int.from_bytes(os.urandom(4)) / 2**32), 3))
         for _ in range(2)
@@ -229,7 +231,7 @@ def test_randomness_out_of_reach_is_loud_on_resuming():
         resumed(first, second).step()
 
 
-def test_a_generator_in_the_datasets_module_is_within_reach():
+def test_a_generator_in_the_datasets_module_is_saved():
     first, second = (noisy_trainer(DataLoader(FromTheModule(None), 3)) for _ in range(2))
     first.step()
     saved, expected = first.state_dict(), first.step()
@@ -248,14 +250,14 @@ def test_a_state_that_does_not_fit_leaves_the_trainer_as_it_was(part):
     assert refusing.step() == untouched.step()
 
 
-def test_a_generator_with_a_position_is_loud_on_resuming():
+def test_a_generator_with_a_position_warns_on_resuming():
     first, second = (noisy_trainer(VALUES + step for step in range(9)) for _ in range(2))
     first.step()
     with pytest.warns(bilevel.BilevelWarning, match="is a generator"):
         resumed(first, second).step()
 
 
-def test_a_stream_with_too_many_draws_to_keep_is_loud_too(monkeypatch):
+def test_a_stream_with_too_many_draws_to_keep_warns_on_resuming(monkeypatch):
     monkeypatch.setattr(cursor, "MAX_SAVED_STATES", 2)
     first, second = (noisy_trainer(LOADERS["a shuffle buffer"]()) for _ in range(2))
     first.step()

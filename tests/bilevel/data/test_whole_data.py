@@ -1,4 +1,4 @@
-"""Derivatives streamed over a pass."""
+"""With `whole_data`, derivatives are averaged over a pass, one batch at a time."""
 
 import itertools
 import random
@@ -74,7 +74,7 @@ def test_solvers_that_ignore_the_curvature_stream(name):
     assert relative_error(step.grad, bilevel.hypergradient(classifier(), "identity").grad) < 1e-6
 
 
-def test_without_it_the_report_says_that_one_batch_stood_in():
+def test_without_whole_data_the_report_says_that_one_batch_stood_in():
     step = bilevel.hypergradient(split_up(), WHOLE | {"whole_data": False})
     assert "One batch stood in for many" in step.report.message
     assert "outer gradient is that of one batch" in step.report.message
@@ -117,7 +117,7 @@ def anywhere():
 
 
 def solve_and_compare(loader, **changes):
-    """Every pass must see the same dropped-out rows, and the answer be exact for those."""
+    """Check that every pass sees the same rows after dropout, and that the answer fits them."""
     seen = []
 
     def inner(w, hyper, x):
@@ -125,7 +125,7 @@ def solve_and_compare(loader, **changes):
         return (x @ w - x.sin() @ hyper).square().mean()
 
     problem = quadratic(inner=inner, inner_data=loader, **changes)
-    with mock.patch.object(Guards, "review", return_value={}):  # whose calls would come last
+    with mock.patch.object(Guards, "review", return_value={}):  # their calls would end `seen`
         step = bilevel.hypergradient(problem, WHOLE | {"damping": 0})
     x = torch.cat(seen[-3:])
     assert torch.equal(torch.cat(seen[-12:]), x.repeat(4, 1))
@@ -143,7 +143,7 @@ def test_every_product_sees_the_same_augmentation_and_dropout(changes):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_so_it_is_with_persistent_workers():
+def test_every_product_sees_the_same_augmentation_with_persistent_workers():
     loader = DataLoader(Augmented(anywhere), 4, True, num_workers=1, persistent_workers=True)
     solve_and_compare(loader, **sgd(0.01, 2))
 
