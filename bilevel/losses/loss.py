@@ -251,7 +251,7 @@ class BatchLoss(Traceable):
         if self.level.sharded or self.level.applies_hooks:
             return None
         tensors = [*self._buffers.params, *self._buffers.hyper]
-        signature: list[Hashable] = []
+        signature: list[Any] = []
         for keys, node, _ in walk(self._batches, items):
             kind = type(node)
             if isinstance(node, Tensor):
