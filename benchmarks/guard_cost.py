@@ -1,19 +1,19 @@
-"""What the guards add to an outer step: in a trainer, in a new call, and the first time.
+"""What the guards add to an outer step: in a trainer, in a new call, and on a new problem.
 
     python benchmarks/guard_cost.py
 
-It takes CPU time on one thread. Users cannot turn the guards off, so this reaches inside to do it.
+It compares each problem with a copy that has `guards=False`, in CPU time on one thread.
 """
 
 import argparse
-import contextlib
+import functools
 import json
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import measure
 import torch
@@ -21,10 +21,6 @@ from torch import nn
 from torch.nn import functional as F
 
 import bilevel
-from bilevel.data.draws import Draws
-from bilevel.guards.review import Guards
-from bilevel.losses import check_cache as verdicts
-from bilevel.losses.monitor import WATCHED, CallMonitor
 
 MODELS: dict[str, tuple[Callable[[], nn.Module], tuple[int, ...]]] = {
     "linear": (lambda: nn.Linear(20, 10), (32, 20)),
@@ -46,6 +42,8 @@ MODELS: dict[str, tuple[Callable[[], nn.Module], tuple[int, ...]]] = {
 }
 SOLVERS: dict[str, Any] = {"unrolled": "unrolled", "cg": {"name": "cg", "max_iter": 5, "tol": 1e-9}}
 INNER_STEPS = 5
+WARM_UP = 33
+"""Calls that are not timed, since the guards watch a loss's first 32 batches more closely."""
 
 
 def problem_for(name: str) -> bilevel.Problem:
@@ -64,54 +62,38 @@ def problem_for(name: str) -> bilevel.Problem:
     return bilevel.Problem(inner, outer, make(), hyper, batches[:6], batches[6:], sgd, INNER_STEPS)
 
 
-@contextlib.contextmanager
-def unguarded() -> Iterator[None]:
-    def unwatched(monitor: CallMonitor) -> tuple[Draws, bool]:
-        return Draws(None), False
-
-    def nothing_found(guards: Guards, assumptions: object) -> dict[str, str]:
-        return {}
-
-    with (
-        mock.patch.object(CallMonitor, "next_batch", unwatched),
-        mock.patch.object(Guards, "review", nothing_found),
-    ):
-        yield
-
-
 def seconds(call: Callable[[], object]) -> float:
     started = time.process_time()
     call()
     return time.process_time() - started
 
 
-def compare(call: Callable[[], object], repeats: int) -> tuple[float, float]:
-    """Seconds without guards, and the median ratio of neighbouring calls with and without."""
+def compare(
+    bare: Callable[[], object], guarded: Callable[[], object], repeats: int
+) -> tuple[float, float]:
+    """Return the seconds of `bare`, and the median ratio of neighbouring calls of the two."""
+    for _ in range(WARM_UP):
+        bare()
+        guarded()
     pairs = []
     for turn in range(repeats):
-        taken = {}
-        for guarded in (turn % 2 == 0, turn % 2 == 1):
-            with contextlib.nullcontext() if guarded else unguarded():
-                taken[guarded] = seconds(call)
-        pairs.append((taken[False], taken[True] / taken[False]))
-    bare, ratios = zip(*pairs, strict=True)
-    return statistics.median(bare), statistics.median(ratios)
+        order = (bare, guarded) if turn % 2 else (guarded, bare)
+        taken = {call: seconds(call) for call in order}
+        pairs.append((taken[bare], taken[guarded] / taken[bare]))
+    times, ratios = zip(*pairs, strict=True)
+    return statistics.median(times), statistics.median(ratios)
 
 
 def row_for(name: str, solver: str, repeats: int) -> dict[str, Any]:
-    problem = problem_for(name)
-    trainer = bilevel.Trainer(problem, SOLVERS[solver], {"name": "sgd", "lr": 0.0})
-    for _ in range(WATCHED + 1):
-        trainer.step()
-
-    def anew() -> object:
-        return bilevel.hypergradient(problem, SOLVERS[solver])
-
-    (step, steady), (call, again) = (compare(each, repeats) for each in (trainer.step, anew))
-    firsts = []
-    for _ in range(3):
-        verdicts._verdicts.cache_clear()
-        firsts.append(seconds(anew) - call)
+    guarded, spec = problem_for(name), SOLVERS[solver]
+    problems = replace(guarded, guards=False), guarded
+    steps = [bilevel.Trainer(each, spec, {"name": "sgd", "lr": 0.0}).step for each in problems]
+    calls = [functools.partial(bilevel.hypergradient, each, spec) for each in problems]
+    step, steady = compare(steps[0], steps[1], repeats)
+    call, again = compare(calls[0], calls[1], repeats)
+    firsts = [
+        seconds(lambda: bilevel.hypergradient(replace(guarded), spec)) - call for _ in range(3)
+    ]
     return {
         "model": name,
         "solver": solver,

@@ -1,4 +1,4 @@
-"""What a user states: two losses, their variables, their data and the inner optimiser."""
+"""The `Problem`: two losses, their variables, their data and the inner optimiser."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
@@ -24,50 +24,60 @@ Data = Iterable[Any] | Callable[[Any], Any]
 class Problem:
     """Minimise outer(params*, hyper) over hyper, where params* minimises inner(params, hyper).
 
-    Nothing that is passed in is ever changed.
+    The tensors, modules and optimisers that are passed in are never changed.
     """
 
     inner: Callable[..., Any]
-    """(params, hyper) -> scalar, or (params, hyper, batch) -> scalar if `inner_data` is given."""
+    """The training loss: a function (params, hyper) -> scalar. If `inner_data` is given, it takes
+    a batch as its third argument."""
     outer: Callable[..., Any] | Any
-    """The same, with `outer_data`. It may return (loss, {name: number}) to record metrics.
-    `solve` does not use it, and takes `None`."""
+    """The validation loss: a function (params, hyper) -> scalar. If `outer_data` is given, it takes
+    a batch as its third argument. To record metrics, return (loss, {name: number}). It may be
+    `None` for `solve`, which does not use it."""
     params: Any
-    """A tensor, a module, or nested dicts, lists and tuples of them."""
+    """What the inner loss trains: a tensor, a module, or nested dicts, lists and tuples of them.
+    Parameters with `requires_grad=False` stay fixed."""
     hyper: Any
-    """The same choices. Parameters with `requires_grad=False` stay fixed, here and in `params`."""
+    """What the outer loss tunes: a tensor, a module, or nested dicts, lists and tuples of them.
+    Parameters with `requires_grad=False` stay fixed."""
     inner_data: Data | None = None
-    """An iterable of batches, or a function from the current, detached params to one batch."""
+    """The inner loss's batches: an iterable, such as a list or a `DataLoader`, or a function that
+    makes one batch from the current, detached params."""
     outer_data: Data | None = None
-    """The same. One batch is drawn for each outer step."""
+    """The outer loss's batches, in any form that `inner_data` takes. Each outer step draws one."""
     inner_optimizer: AnyOptimizer | Callable[[Any, Any], Any] | None = None
-    """sgd, adam, adamw, rmsprop or adagrad: by name, as a `torch.optim` object or in a `Recipe`.
-    Implicit solvers also take lbfgs, or a function (params, hyper) -> solved params. If left out,
-    a method is chosen to suit the problem."""
+    """The optimiser that trains params. Give sgd, adam, adamw, rmsprop or adagrad by name, as a
+    mapping such as `{"name": "sgd", "lr": 0.1}`, as a `torch.optim` object or in a `Recipe`. Any
+    torchopt optimiser or chain is accepted too. Implicit solvers also take lbfgs, or a function
+    (params, hyper) -> solved params. If left out, a method is chosen to suit the problem."""
     inner_steps: int | None = None
-    """0 means that params already solve the inner problem. If left out, run to a tolerance."""
+    """The number of steps in an inner solve. 0 means that params already solve the inner problem.
+    If left out, the optimiser runs until it meets a tolerance."""
     _: KW_ONLY
     curvature_data: Data | None = None
-    """Batches for implicit solvers to linearise on, in place of the last inner batch."""
+    """Batches on which implicit solvers take the Hessian, in place of the last inner batch."""
     inner_kind: InnerKind = "loss"
-    """What `inner` returns: a "loss", an "update" that stands in for its gradient, or the next
-    params of a "fixed_point" iteration."""
+    """What `inner` returns: a "loss", an "update" that is used in place of a loss's gradient, or
+    the next params of a "fixed_point" iteration."""
     inner_start: Callable[[Any], Any] | None = None
-    """hyper -> the params to start from, as in MAML."""
+    """A function from hyper to the params that each inner solve starts from, as in MAML."""
     inner_lr: Callable[[Any, int], Any] | None = None
-    """(hyper, step) -> the learning rate: a scalar, or one for each tensor of params."""
+    """A function (hyper, step) -> the inner learning rate. It returns a scalar, or a rate for each
+    tensor of params."""
     tasks: int | None = None
-    """Solve this many problems at once. Every tensor in a batch then leads with the task."""
+    """The number of independent inner problems to solve at once. Write the losses for one task,
+    and give every tensor in a batch a first dimension of this length."""
     sharded: bool | None = None
-    """Whether each rank holds a part of the data. If left out, true in a process group."""
+    """Whether each rank of a distributed run holds its own part of the data. If left out, it is
+    true when a process group is running."""
     curvature_loss: Callable[..., Any] | None = None
-    """A loss with the arguments of `inner`, whose Hessian implicit solvers invert in place of
-    inner's. The mixed derivative stays inner's. For the Fisher matrix, return the KL divergence
-    of the model from a detached copy of its own outputs."""
+    """A loss with the arguments of `inner`, whose Hessian implicit solvers invert in place of the
+    inner loss's. The mixed derivative by params and hyper is still the inner loss's. For the Fisher
+    matrix, return the KL divergence of the model from a detached copy of its own outputs."""
     constraints: Constraints | None = None
-    """The range of hyper, or of its parts by dotted name, from `torch.distributions.constraints`.
-    Hyper and its gradient stay in natural units. The outer optimiser steps in free ones, such as
-    the log of a positive number."""
+    """The range of hyper, as one of `torch.distributions.constraints` or a dict of them by dotted
+    name. Hyper and its gradient stay in their own units. The outer optimiser steps in unconstrained
+    units, such as the log of a positive number."""
     guards: bool = True
     """Whether to check the losses for what would silently spoil the hypergradient, such as a
     `detach()` or a write to params. The checks call each loss about ten more times. Pass `False`
@@ -104,7 +114,7 @@ class Problem:
             _check_recipe(recipe, params, self)
 
     def to(self, device: torch.device | str) -> Self:
-        """A copy with params, hyper and every batch on `device`. No other tensor is moved."""
+        """Return a copy with params, hyper and every batch on `device`. No other tensor moves."""
 
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(device)
@@ -134,6 +144,7 @@ def require_problem(problem: object) -> Problem:
 
 
 def inner_optimizer(problem: Problem) -> Optimizer | Callable[[Any, Any], Any] | None:
+    """Return the settings of a problem's inner optimiser, or the user's own function."""
     spec = problem.inner_optimizer
     if spec is None or (callable(spec) and not isinstance(spec, type)):
         return spec
@@ -170,7 +181,7 @@ def _check_data(name: str, data: object) -> None:
 
 
 def _is_pair(data: object) -> bool:
-    """Whether it looks like (inputs, targets), whose parts would be taken for two batches."""
+    """Whether `data` looks like (inputs, targets), whose parts would be taken for two batches."""
     if not (isinstance(data, tuple) and all(isinstance(part, Tensor) for part in data)):
         return False
     return len({(part.shape[1:], part.dtype) for part in data}) > 1

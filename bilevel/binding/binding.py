@@ -1,9 +1,10 @@
-"""The door between a `Problem` and the solvers, which see only tensors and closures."""
+"""Turn a `Problem` into the plain tensors and closures that solvers work on."""
 
 import functools
 import weakref
-from collections.abc import Callable
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import torch
@@ -15,10 +16,10 @@ from bilevel.data import sharding
 from bilevel.data.batches import Batch
 from bilevel.data.sources import Sources
 from bilevel.guards.review import Guards
-from bilevel.losses.check_cache import verdicts_when_asked
+from bilevel.losses.buffers import Buffers
 from bilevel.losses.hooks import Hooks
-from bilevel.losses.loss import BatchLoss, Buffers, Loss
-from bilevel.losses.monitor import CallMonitor
+from bilevel.losses.loss import BatchLoss, Loss
+from bilevel.losses.monitor import CallMonitor, LossHistory
 from bilevel.problem import Problem, inner_optimizer, require_problem
 from bilevel.ranges import Ranges
 from bilevel.recipes.reading import Reading
@@ -36,11 +37,27 @@ from solvers.vectors import Layout, Tensors
 if TYPE_CHECKING:
     from solvers.compiling.compiler import Compiler
 
-_promises: weakref.WeakKeyDictionary[Problem, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
+@dataclass
+class _ProblemCache:
+    """What one solve of a `Problem` has found out for later solves of that same object."""
+
+    passed_checks: set[Hashable] = field(default_factory=set)
+    """The guards' checks that the losses pass whatever values their tensors hold."""
+    histories: dict[str, LossHistory] = field(default_factory=lambda: defaultdict(LossHistory))
+    """What the monitors have seen, by the name of the loss."""
+    can_vmap: dict[str, Any] = field(default_factory=dict)
+    """For each loss, whether `vmap` over the tasks gives the same as one task at a time."""
+    static_programs: dict[Any, Any] = field(default_factory=dict)
+    """What was compiled under the promise `compile="static"`."""
+
+
+# Kept beside the problem, so that no copy or pickle of the problem takes the cache along.
+_caches: weakref.WeakKeyDictionary[Problem, _ProblemCache] = weakref.WeakKeyDictionary()
 
 
 class Binding:
-    """A problem with its structures taken apart and its data streams open."""
+    """A problem made ready to solve: its tensors are listed, and its data streams are open."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = require_problem(problem)
@@ -50,22 +67,24 @@ class Binding:
         self.sharded = sharding.is_sharded(problem.sharded)
         self.data = Sources(problem, self.layout.device, self.sharded)
         self._optimizer = inner_optimizer(problem)
+        self._cache = cache = _caches.setdefault(problem, _ProblemCache())
         hooks = Hooks(self.params.tensors, problem.tasks)
-        verdicts = verdicts_when_asked(problem)
         originals = [*self.params.tensors, *self.hyper.tensors]
-        common = (self.params, self.hyper, problem.tasks, self.sharded, verdicts, hooks)
+        common = self.params, self.hyper, problem.tasks, self.sharded, lambda: cache.can_vmap, hooks
 
-        def level(name: str, function: Any, kind: Any = "loss", hooked: bool = False) -> Loss:
+        def bind(name: str, function: Any, kind: Any = "loss", hooked: bool = False) -> Loss:
             owners = [function, *self.params.modules, *self.hyper.modules]
-            monitor = CallMonitor(name, owners, originals, verdicts, problem.guards)
+            # A curvature loss is meant to differ from the inner one, and may use a fixed model.
+            guarded = problem.guards and name != "curvature"
+            monitor = CallMonitor(owners, originals, cache.histories[name], guarded)
             return Loss(name, function, kind, *common, monitor, hooked)
 
         trains = problem.inner_kind == "loss" and isinstance(self._optimizer, FirstOrder)
-        self.inner = level("inner", problem.inner, problem.inner_kind, trains and bool(hooks))
-        self.outer = level("outer", problem.outer or _no_outer_loss)
-        self._stand_in = problem.curvature_loss and level("curvature", problem.curvature_loss)
+        self.inner = bind("inner", problem.inner, problem.inner_kind, trains and bool(hooks))
+        self.outer = bind("outer", problem.outer or _no_outer_loss)
+        self._curvature_loss = problem.curvature_loss and bind("curvature", problem.curvature_loss)
         self.compiler: Compiler | None = None
-        self.guards = Guards(self.inner, self.outer, self._stand_in, problem.guards)
+        self.guards = Guards(self.inner, self.outer, cache.passed_checks, problem.guards)
         self.hyper_hooks = Hooks(self.hyper.tensors)
         self.ranges = Ranges(problem.constraints, self.hyper)
         recipe = as_recipe(problem.inner_optimizer)
@@ -75,22 +94,23 @@ class Binding:
             recipe.warn_of_lost_scheduler(problem.hyper)
 
     def compile(self, setting: bool | str) -> None:
-        """A promise that the losses are static holds for as long as the problem lives."""
+        """Turn on compiling if a solver asks. Static programs last as long as the problem."""
         if setting and self.compiler is None:
             from solvers.compiling.compiler import Compiler
 
-            is_static = setting == "static"
-            self.compiler = Compiler(_promises.setdefault(self.problem, {}) if is_static else None)
+            self.compiler = Compiler(self._cache.static_programs if setting == "static" else None)
 
     @property
     def has_run_under_promise(self) -> bool:
-        return any(key[0] == "outer" for key in _promises.get(self.problem, ()))
+        """Whether an outer step of this problem has been compiled with `compile="static"`."""
+        return any(key[0] == "outer" for key in self._cache.static_programs)
 
     def initial_state(self) -> State:
-        """Copies, so that nothing a loss does in place can reach the caller's tensors."""
+        """Return a state of copies, so that a loss's writes cannot reach the user's tensors."""
         with torch.no_grad():
             params = self.layout.join(self._per_task(self.params.tensors))
-            params = params.clone() if len(self.params.tensors) == 1 else params  # or joining did
+            if len(self.params.tensors) == 1:  # joining copies only if there are several tensors
+                params = params.clone()
             groups = self.hyper.tensors, self.params.buffers, self.hyper.buffers
             hyper, *buffers = ([tensor.clone() for tensor in group] for group in groups)
         state = State(params, hyper, Buffers(*buffers), self._first_moments)
@@ -101,18 +121,20 @@ class Binding:
         return state
 
     def inner_problem(self, state: State, warm_start: bool | None = None) -> InnerProblem:
-        """The inner problem from `state`, whose buffers its steps will update. `warm_start` is a
-        trainer's, and `None` for a solve that no other follows."""
+        """Return the inner problem that starts from `state`. Its steps update the state's buffers.
+
+        `warm_start` is the trainer's setting, or `None` if no other solve follows this one.
+        """
         problem, optimizer = self.problem, self._optimizer
         self.guards.prepare(state)
-        self._note_steering(state)
+        self._note_settings(state)
         # A method that runs to a tolerance needs one fixed loss: the mean over a whole pass.
         whole_pass = isinstance(optimizer, Lbfgs | None) and self.data.has_whole_inner(
             insist=optimizer is not None
         )
         data = InnerData(
             self.inner,
-            self._stand_in,
+            self._curvature_loss,
             self.layout,
             self.data,
             state,
@@ -146,32 +168,37 @@ class Binding:
         return whole if state.stride == 1 else shortened(whole, state.stride)
 
     def next_outer_batch(self, state: State) -> Batch:
-        """A new one, or the tasks' own if both levels share their data."""
+        """Draw an outer batch. Tasks whose two losses share their data reuse the inner batch."""
         shared = self.problem.outer_data is self.problem.inner_data
         if shared and self.data.latest_tasks is not None:
             return self.data.latest_tasks
         return self.data["outer"].draw(lambda: self.current_params(state, state.params))
 
-    def preview(self, level: Loss, state: State) -> BatchLoss:
-        """A level on its next batch, which stays in the stream unless params have yet to move."""
-        data = self.data[level.name]
-        take = data.draw if level is self.outer and data.depends_on_params else data.peek
+    def preview(self, loss: Loss, state: State) -> BatchLoss:
+        """Return a loss on its next batch, for a dry run, and leave that batch in the stream.
+
+        An outer batch that is made from params is not kept, since params have yet to be trained.
+        """
+        data = self.data[loss.name]
+        take = data.draw if loss is self.outer and data.depends_on_params else data.peek
         batch = take(lambda: self.current_params(state, state.params))
-        return BatchLoss(level, [batch], state.buffers)
+        return BatchLoss(loss, [batch], state.buffers)
 
     def current_params(self, state: State, params: Tensor) -> Any:
-        """A detached copy of params for a data function, without the cost of a full export."""
+        """Return a detached copy of params for a data function, at less cost than an export."""
         pieces = self.layout.split(params.detach().clone())
         if self.problem.tasks:
             return self.params.by_name(pieces)
         return self.params.build(pieces, [buffer.clone() for buffer in state.buffers.params])
 
     def export_params(self, state: State) -> Any:
+        """Return a copy of the state's params in the user's structure."""
         if self.problem.tasks:
             return self.current_params(state, state.params)
         return self.params.export(self.layout.split(state.params), state.buffers.params)
 
     def export_hyper(self, state: State) -> Any:
+        """Return a copy of the state's hyper in the user's structure."""
         return self.hyper.export(state.hyper, state.buffers.hyper)
 
     def _per_task(self, tensors: Tensors) -> Tensors:
@@ -188,18 +215,20 @@ class Binding:
         pieces = self.params.gather_tensors(start, "inner_start", self.params.tensors)
         if any(piece is None for piece in pieces):
             raise ProblemError("inner_start returned None in place of a tensor of params.")
-        self.guards.note("inner_start", pieces)
+        self.guards.note_result("inner_start", pieces)
         return self.layout.join(self._per_task(pieces))
 
-    def _note_steering(self, state: State) -> None:
+    def _note_settings(self, state: State) -> None:
+        """Hand the guards the functions by which hyper sets the inner optimiser."""
+
         def from_tensors(function: Callable[[Any, int], Any], hyper: Tensors, step: int) -> Any:
             return function(self._build_hyper(hyper, state), step)
 
         problem, settings = self.problem, getattr(self.problem.inner_optimizer, "settings", None)
         for name, function in (("settings", settings), ("inner_lr", problem.inner_lr)):
             if function is not None:
-                steering = functools.partial(from_tensors, function)
-                self.guards.note_steering(name, steering, state.hyper, problem.inner_steps or 1)
+                on_tensors = functools.partial(from_tensors, function)
+                self.guards.note_settings(name, on_tensors, state.hyper, problem.inner_steps or 1)
 
     def _plan(self, state: State) -> Plan | None:
         if self._recipe is None:
@@ -207,10 +236,12 @@ class Binding:
         return self._recipe.plan(lambda hyper: self._build_hyper(hyper, state), self.problem.tasks)
 
     def _learning_rate(self, state: State) -> Callable[[Tensors, int], Tensor | float]:
+        """Wrap `inner_lr` so that it returns a scalar, or one rate for each entry of params."""
+
         def learning_rate(hyper: Tensors, step: int) -> Tensor | float:
             assert self.problem.inner_lr is not None
             rates = self.problem.inner_lr(self._build_hyper(hyper, state), step)
-            self.guards.note("inner_lr", tensors_in(rates))
+            self.guards.note_result("inner_lr", tensors_in(rates))
             if isinstance(rates, int | float):
                 return rates
             if isinstance(rates, Tensor) and rates.numel() == 1:
@@ -232,6 +263,8 @@ class Binding:
     def _own_optimizer(
         self, state: State, function: Callable[[Any, Any], Any]
     ) -> Callable[[Tensor], Tensor]:
+        """Wrap the user's function for the inner solve as one from a vector to a vector."""
+
         def optimize(start: Tensor) -> Tensor:
             given = self.export_params(replace(state, params=start))
             solved = function(given, self.export_hyper(state))

@@ -1,1 +1,1 @@
-"""`check`: a hypergradient held against finite differences."""
+"""`check`, which compares a hypergradient with finite differences and says what to change."""

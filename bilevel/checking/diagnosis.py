@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from bilevel.checking.differences import Repeatable
+from bilevel.checking.repeatable import RepeatableProblem
 from bilevel.checking.roughness import USEFUL_STEP, describe_kinks, describe_roughness, forecast
-from bilevel.data.randomness import replaying, torch_state
+from bilevel.data.generators import GLOBAL
 from bilevel.outer_step import Derivative, OuterStep, autograd_on, follows_the_steps
 from bilevel.problem import Problem, require_problem
 from solvers.curvature.gauss_newton import gauss_newton
@@ -33,20 +33,22 @@ class Diagnosis:
 
     findings: dict[str, str]
     """What is wrong and what to change, by cause: inner_not_converged, indefinite,
-    ill_conditioned, budget, diverged, no_effect, rough, mismatch or inconclusive."""
+    ill_conditioned, budget, diverged, no_effect, rough, mismatch, inconclusive or model."""
     error: float | None = None
-    """The relative distance from finite differences, along the worst direction."""
+    """The hypergradient's relative error against finite differences, along the worst direction."""
     eigenvalues: tuple[float, float] | None = None
-    """Estimates of the curvature's smallest and largest. `None` without second derivatives."""
+    """Estimates of the smallest and the largest eigenvalue of the inner loss's curvature. `None` if
+    that loss has no second derivative."""
     report: Report | None = None
-    """`None`, like the two above, if no gradient reaches hyper at all."""
+    """The solver's report. If no gradient reaches hyper, every field but `findings` is `None`."""
     roughness: float | None = None
-    """The relative error of the gradient's forecast for a change of hyper of about 10%. Above 0.5
-    it is of no use. `None` unless the solver differentiates all the steps of a given optimiser."""
+    """The relative error of the gradient's forecast for a change of hyper of about 10%. Above 0.5,
+    the gradient is of no use. `None` unless the solver differentiates every step of an
+    `inner_optimizer` that was given."""
 
     @property
     def ok(self) -> bool:
-        """Whether nothing was found."""
+        """Whether the check found nothing wrong."""
         return not self.findings
 
     def __str__(self) -> str:
@@ -68,15 +70,16 @@ class Diagnosis:
 def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3) -> Diagnosis:
     """Compare the hypergradient with finite differences, and examine the curvature.
 
-    The directions are the gradient's own and random ones. Each costs four inner solves, on the
-    same batches and with the same random draws. Two more show whether a training run is too rough
-    in hyper. If it is, up to three calmer recipes are tried, for a gradient and two solves each.
+    The first of the `directions` is the gradient's own, and the others are random. Each costs four
+    inner solves, on the same batches and with the same random draws. Two more solves show whether
+    the outer loss after training is too rough in hyper for a gradient to be of use. If it is, up to
+    three changes of the optimiser's settings are tried, each for one gradient and two solves.
     """
     solver = resolve_solver(solver)
     if not isinstance(directions, int) or directions < 1:
         raise ConfigError(f"directions must be a whole number from 1 up, not {directions!r}.")
-    with autograd_on(), replaying(torch_state()):
-        repeatable = Repeatable(require_problem(problem))
+    with autograd_on(), GLOBAL.untouched():
+        repeatable = RepeatableProblem(require_problem(problem))
         try:
             step, found = repeatable.differentiate(solver)
         except NoEffectError as cause:
@@ -90,11 +93,11 @@ def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3)
         kinks = describe_kinks(step) if seen and wrong else ""
 
     findings = {"rough": rough} if rough else {}
-    findings |= _examine_solve(step, found, wrong) | _examine_effects(step, found)
+    findings |= _solve_findings(step, found, wrong) | _effect_findings(step, found)
     eigenvalues = None
     if spectrum is not None:
         eigenvalues = spectrum[0].item(), spectrum[-1].item()
-        findings |= _examine_curvature(step, found.report, spectrum, precision, wrong)
+        findings |= _curvature_findings(step, found.report, spectrum, precision, wrong)
     if wrong:
         findings["mismatch"] = _describe_mismatch(step, found, error, bool(findings), kinks)
     elif error > allowed and not rough:
@@ -102,15 +105,15 @@ def check(problem: Problem, solver: SolverSpec = "auto", *, directions: int = 3)
             f"Finite differences are too noisy to judge: they vary by {uncertainty:.1e} with the "
             "step. Check in float64, with smooth activations or with fewer inner steps."
         )
-    if step.binding.guards.found:
-        findings["model"] = " ".join(step.binding.guards.found.values())
-    return Diagnosis(findings, error, eigenvalues, found.report, seen.miss if seen else None)
+    if faults := step.binding.guards.found:
+        findings["model"] = " ".join(faults.values())
+    return Diagnosis(findings, error, eigenvalues, found.report, seen.error if seen else None)
 
 
 def _compare(
-    repeatable: Repeatable, step: OuterStep, found: Derivative, directions: int
+    repeatable: RepeatableProblem, step: OuterStep, found: Derivative, directions: int
 ) -> tuple[float, float]:
-    """The worst relative error along some directions, and the differences' own uncertainty."""
+    """Return the worst relative error along some directions, and the differences' uncertainty."""
     layout, hyper, plan = repeatable.layout, repeatable.free, step.solution.problem.plan
     units: Tensor | float = min(norm(hyper), 10 * hyper.abs().max().item()) or 1.0
     if step.binding.ranges or (plan and plan.is_steered):  # a rate and a momentum share no scale
@@ -119,12 +122,15 @@ def _compare(
     eps = max(torch.finfo(dtype).eps for dtype in (layout.precision, step.binding.layout.precision))
     distance = eps ** (1 / 4)
 
-    probes = [gradient] if norm(gradient) else []
-    probes += random_like(gradient, min(directions, len(gradient)) - len(probes)).unbind()
-    probes = [probe / norm(probe) for probe in probes]
-    claimed = [dot(gradient, probe) for probe in probes]
-    slopes = [repeatable.slope(probe * units, distance, step.outer.was_whole) for probe in probes]
-    measured, spread = zip(*slopes, strict=True)
+    vectors = [gradient] if norm(gradient) else []
+    vectors += random_like(gradient, min(directions, len(gradient)) - len(vectors)).unbind()
+    claimed, measured, spread = [], [], []
+    for vector in vectors:
+        direction, whole = vector / norm(vector), step.outer.was_whole
+        near, far = (repeatable.slope(direction * units, k * distance, whole) for k in (1, 2))
+        claimed.append(dot(gradient, direction))
+        measured.append((4 * near - far) / 3)  # Richardson extrapolation
+        spread.append(abs(near - far))
     rounding = eps * abs(found.loss) / distance
     scale = max(*map(abs, measured), *map(abs, claimed), 1e3 * rounding) or 1.0
     error = max(abs(a - b) for a, b in zip(claimed, measured, strict=True))
@@ -132,7 +138,7 @@ def _compare(
 
 
 def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
-    """Of the curvature that the solver used, without damping."""
+    """Estimate the eigenvalues of the curvature that the solver used, without its damping."""
     objective, report, data = step.solution.objective, found.report, step.solution.problem.data
     if found.pullback.is_estimate and data and data.whole:
         objective = with_decay(data.whole(), step.solution.problem)
@@ -146,9 +152,10 @@ def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
         return None
 
 
-def _examine_solve(step: OuterStep, found: Derivative, wrong: bool) -> dict[str, str]:
+def _solve_findings(step: OuterStep, found: Derivative, wrong: bool) -> dict[str, str]:
+    """Return the findings about convergence. `wrong` says whether the differences disagreed."""
     report, findings = found.report, {}
-    if follows_the_steps(report.solver):  # exact for its steps, converged or not
+    if follows_the_steps(report.solver):  # unrolling is exact whether or not the steps converge
         if report.status is Status.DIVERGED:
             findings["diverged"] = found.pullback.message
         if wrong and report.status is Status.APPROXIMATE:
@@ -169,7 +176,8 @@ def _examine_solve(step: OuterStep, found: Derivative, wrong: bool) -> dict[str,
     return findings
 
 
-def _examine_effects(step: OuterStep, found: Derivative) -> dict[str, str]:
+def _effect_findings(step: OuterStep, found: Derivative) -> dict[str, str]:
+    """Return a finding if some entries of hyper have a gradient of exactly zero."""
     idle = []
     for label, grad in zip(step.binding.hyper.labels, found.total, strict=True):
         if grad is None or not grad.any():
@@ -185,9 +193,10 @@ def _examine_effects(step: OuterStep, found: Derivative) -> dict[str, str]:
     return {"no_effect": f"{finding} {found.warnings.get('missing', remedy)}"}
 
 
-def _examine_curvature(
+def _curvature_findings(
     step: OuterStep, report: Report, spectrum: Tensor, precision: torch.dtype, wrong: bool
 ) -> dict[str, str]:
+    """Return a finding if the curvature is indefinite or ill-conditioned."""
     largest = spectrum.abs().max().item()
     if follows_the_steps(report.solver) and report.status is not Status.NEGATIVE_CURVATURE:
         return {}
@@ -214,12 +223,14 @@ def _examine_curvature(
 def _describe_mismatch(
     step: OuterStep, found: Derivative, error: float, explained: bool, kinks: str
 ) -> str:
+    """Name the likeliest cause of an error. `explained` says whether there are other findings."""
     unrolled = follows_the_steps(found.report.solver)
     on_batches = step.solution.problem.stochastic and not unrolled
     is_long_run = unrolled and found.report.inner_steps > _SHORT_RUN
+    is_damped = found.pullback.damping > 0 and not found.pullback.is_estimate
     if explained:
         cause = "The findings above are the likely cause."
-    elif found.report.status is Status.APPROXIMATE or "damped" in found.pullback.message:
+    elif found.report.status is Status.APPROXIMATE or is_damped:
         cause = f"{found.pullback.message} Any damping biases the gradient too."
     elif kinks:
         cause = kinks

@@ -1,4 +1,4 @@
-"""Whether the exact gradient of a training run says anything about a step of useful size."""
+"""Test whether the exact gradient of a training run predicts the effect of a real step in hyper."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from bilevel.checking.differences import Change, Repeatable
+from bilevel.checking.repeatable import Change, RepeatableProblem
 from bilevel.outer_step import Derivative, OuterStep, follows_the_steps
 from solvers.derivatives.autodiff import graph_nodes
 from solvers.errors import NoEffectError, NonFiniteError
@@ -18,9 +18,11 @@ from solvers.report import Status
 from solvers.vectors import Tensors, norm
 
 USEFUL_STEP = 0.1
+"""The relative change of hyper that an outer step might make."""
 _NEGLIGIBLE = 1e-3
-"""Of the loss. Near an optimum the gradient predicts no change, and so misses any by far."""
+"""A change below this share of the loss counts as none, or every optimum would seem rough."""
 _AMPLIFYING = 100
+"""A run that magnifies a small change of params by more than this factor is unstable."""
 _KINKS = {
     "Relu": "ReLU",
     "LeakyRelu": "LeakyReLU",
@@ -30,47 +32,52 @@ _KINKS = {
     "Abs": "abs",
     "Clamp": "clamp",
 }
+"""The operations with a kink: how their autograd nodes' names start, and what users call them."""
 
 
 class Forecast(NamedTuple):
-    """The rise of the outer loss over a useful step along the gradient."""
+    """The predicted and the measured rise of the outer loss over a step along the gradient."""
 
     predicted: float
-    found: float
+    measured: float
     loss: float
 
     @property
-    def miss(self) -> float:
-        """0 is a perfect forecast, 0.5 is off by a factor of two, and above 1 the sign is wrong."""
-        if not math.isfinite(self.found):
+    def error(self) -> float:
+        """The relative error: 0.5 is off by a factor of two, and above 1 the sign is wrong."""
+        if not math.isfinite(self.measured):
             return math.inf
-        scale = max(self.predicted, abs(self.found), 2 * _NEGLIGIBLE * abs(self.loss))
-        return abs(self.predicted - self.found) / (scale or 1.0)
+        scale = max(self.predicted, abs(self.measured), 2 * _NEGLIGIBLE * abs(self.loss))
+        return abs(self.predicted - self.measured) / (scale or 1.0)
 
     @property
     def is_rough(self) -> bool:
-        return self.miss > 0.5
+        return self.error > 0.5
 
 
-def forecast(repeatable: Repeatable, step: OuterStep, found: Derivative) -> Forecast | None:
-    """`None` unless the gradient is that of all the steps of the user's own optimiser."""
+def forecast(repeatable: RepeatableProblem, step: OuterStep, found: Derivative) -> Forecast | None:
+    """Test the gradient over a useful step, if it follows every step of the user's optimiser."""
     problem, report = repeatable.problem, found.report
     own_steps = problem.inner_steps and isinstance(step.solution.problem.optimizer, FirstOrder)
     if not (own_steps and follows_the_steps(report.solver)) or report.status is Status.APPROXIMATE:
         return None
     if not (slope := norm(repeatable.free_gradient(found.total) * repeatable.units)):
         return None
-    return Forecast(slope * USEFUL_STEP, _rise(repeatable, step, found, USEFUL_STEP), found.loss)
+    measured = _slope_along_gradient(repeatable, step, found, USEFUL_STEP)
+    return Forecast(slope * USEFUL_STEP, measured * USEFUL_STEP, found.loss)
 
 
 def describe_roughness(
-    repeatable: Repeatable, step: OuterStep, found: Derivative, seen: Forecast, wrong: bool
+    repeatable: RepeatableProblem, step: OuterStep, found: Derivative, seen: Forecast, wrong: bool
 ) -> str | None:
-    """With the remedies that were tried. `None` if the gradient seems simply to be wrong."""
+    """Describe a rough run and the remedies that were tried on it.
+
+    Return `None` if the run is smooth, and the forecast failed only because the gradient is wrong.
+    """
     kinks, growth = describe_kinks(step), found.report.residual
     if wrong and not kinks and growth <= _AMPLIFYING:
-        nearby = 10 * _rise(repeatable, step, found, USEFUL_STEP / 10)
-        if math.isclose(nearby, seen.found, rel_tol=0.25):  # the runs agree with each other
+        slope = _slope_along_gradient(repeatable, step, found, USEFUL_STEP / 10)
+        if math.isclose(slope * USEFUL_STEP, seen.measured, rel_tol=0.25):
             return None
     helped, failed = [], []
     for remedies in _remedies(step, found):
@@ -84,7 +91,7 @@ def describe_roughness(
     sentences = [
         "The run is too rough in hyper for its gradient to be of use. For a change of hyper of "
         f"about {USEFUL_STEP:.0%}, it predicts that the outer loss of {seen.loss:.4g} moves by "
-        f"{seen.predicted:+.2g}, but training gives {seen.found:+.2g}.",
+        f"{seen.predicted:+.2g}, but training gives {seen.measured:+.2g}.",
         f"The steps amplify a small change {growth:.0e}-fold." if growth > _AMPLIFYING else "",
         f"It became smooth with {', or with '.join(helped)}." if helped else "",
         f"It stayed rough with {', and with '.join(failed)}." if failed else "",
@@ -95,7 +102,7 @@ def describe_roughness(
 
 
 def describe_kinks(step: OuterStep) -> str:
-    """Empty if the inner loss has none."""
+    """Name the operations with kinks in the inner loss. The text is empty if there are none."""
     objective, hyper = step.solution.objective, step.state.hyper
     if objective.kind != "loss":
         return ""
@@ -110,14 +117,16 @@ def describe_kinks(step: OuterStep) -> str:
     )
 
 
-def _rise(repeatable: Repeatable, step: OuterStep, found: Derivative, length: float) -> float:
+def _slope_along_gradient(
+    repeatable: RepeatableProblem, step: OuterStep, found: Derivative, length: float
+) -> float:
     gradient = repeatable.free_gradient(found.total) * repeatable.units
-    shift, whole = gradient / norm(gradient) * repeatable.units * length, step.outer.was_whole
-    return (repeatable.outer_loss(shift, whole) - repeatable.outer_loss(-shift, whole)) / 2
+    direction = gradient / norm(gradient) * repeatable.units
+    return repeatable.slope(direction, length, step.outer.was_whole)
 
 
 def _remedies(step: OuterStep, found: Derivative) -> Iterator[list[tuple[str, Change]]]:
-    """Of each kind, the mildest first."""
+    """Yield a list of changes for each setting that may smooth a run, with the mildest first."""
     yield [
         (f"{words} of the learning rate", functools.partial(_slower, factor=factor))
         for words, factor in (("a third", 1 / 3), ("a tenth", 0.1))
@@ -128,7 +137,7 @@ def _remedies(step: OuterStep, found: Derivative) -> Iterator[list[tuple[str, Ch
         yield [(f"eps={eps:g}", lambda problem: _with_setting(problem, "eps", lambda _: eps))]
 
 
-def _forecast_with(repeatable: Repeatable, like: OuterStep) -> Forecast | None:
+def _forecast_with(repeatable: RepeatableProblem, like: OuterStep) -> Forecast | None:
     try:
         return forecast(repeatable, *repeatable.differentiate(like.solver))
     except (NonFiniteError, NoEffectError):
@@ -144,6 +153,7 @@ def _slower(problem: InnerProblem, factor: float) -> InnerProblem:
 def _with_setting(
     problem: InnerProblem, name: str, change: Callable[[Value], Value]
 ) -> InnerProblem:
+    """Return the inner problem with `change` applied to one setting of its optimiser."""
     if (plan := problem.plan) is None:
         optimizer = problem.optimizer
         assert isinstance(optimizer, FirstOrder)

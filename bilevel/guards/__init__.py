@@ -1,1 +1,1 @@
-"""Checks that the gradient follows the user's losses, run after an outer step."""
+"""Checks that autograd's derivatives of the user's losses are right, run after an outer step."""

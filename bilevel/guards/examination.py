@@ -1,248 +1,268 @@
-"""Which tests a problem and its solver call for, and the words for what they find."""
+"""The checks of one saved call of each loss: which of them a solver needs, and their messages."""
 
 import contextlib
-import functools
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
-from bilevel.guards import carried
-from bilevel.guards.derivatives import Comparison
-from bilevel.guards.probe import Probe
-from bilevel.losses.hooks import hooks_on
+from bilevel.guards.derivatives import LossDerivatives
+from bilevel.guards.replay import ReplayedCall, changed_attributes, changed_buffers
 from bilevel.losses.loss import Loss
-from bilevel.losses.monitor import Call, Traits
+from bilevel.losses.monitor import Call
+from bilevel.losses.torch_private import has_post_accumulate_hook
 from solvers.derivatives.autodiff import grad
 
 ALWAYS_COMPARED = 10**6
 """A loss that touches more values is compared with differences only if something is suspect."""
 MOST_COMPARED = 10**8
-"""Above this, a copy in float64 might not fit in memory."""
+"""A loss that touches more values is never compared: it might not fit in memory in float64."""
+UNCHECKED = "unchecked"
+"""The cause of a finding which says only that a check could not be made."""
 
-_LEVELS = ("inner", "outer")
 _log = logging.getLogger(__name__)
 
 
 class SolverAssumptions(NamedTuple):
-    """What the solver took for granted."""
+    """What the solver relied on in an outer step, which decides what has to be checked."""
 
     solver: str
     follows_steps: bool
-    """Whether it differentiated the steps, and not the minimum of the loss."""
+    """Whether the solver differentiated the inner steps, and not the minimum of the inner loss."""
     second_derivatives: bool
+    """Whether it took second derivatives of the inner loss."""
     through_params: bool
-    """Whether the inner gradient's derivative by params entered, beside that by hyper."""
+    """Whether it used the inner gradient's derivative by params, beside the one by hyper."""
     trained: bool
     """Whether any inner step was taken."""
     converged: bool
+    """Whether the inner gradient vanished."""
 
 
-class Examination(contextlib.ExitStack):
-    """Each test returns a message, or an empty one. On leaving, all generators are put back."""
+class Finding(NamedTuple):
+    """A message for the user. A trainer gives one for each cause, and stores the causes."""
 
-    def __init__(self, inner: Loss, outer: Loss, calls: dict[str, Call]) -> None:
-        """`calls` has one for each level that is to be examined, by its name."""
+    cause: str
+    message: str
+
+
+def unchecked(subject: str, error: Exception) -> Finding:
+    """Return the finding for a check that crashed, and log the traceback."""
+    _log.debug("The guards could not check %s.", subject, exc_info=error)
+    reason = str(error).strip().partition("\n")[0][:200].rstrip(".")
+    return Finding(
+        UNCHECKED,
+        f"The guards could not check {subject}: calling it again on copies of its arguments, also "
+        f"in float64, raised {type(error).__name__}({reason!r}). The hypergradient may still be "
+        "right, which bilevel.check can test.",
+    )
+
+
+class LossChecks(contextlib.ExitStack):
+    """The checks of one saved call of each loss. Leaving the block puts all generators back.
+
+    Each check returns a message, which is empty if the check passed.
+    """
+
+    def __init__(
+        self, inner: Loss, outer: Loss, calls: dict[str, Call], passed: set[Hashable]
+    ) -> None:
+        """`calls` are by the loss's name. `passed` holds the checks that need not be run again."""
         super().__init__()
-        self._inner, self._outer, self._calls = inner, outer, calls
-        self._traits = tuple(calls[n].traits if n in calls else frozenset() for n in _LEVELS)
-        self._probes: dict[str, Probe] = {}
+        self._inner, self._outer, self._calls, self._passed = inner, outer, calls, passed
+        self._replays: dict[str, ReplayedCall] = {}
+        self._depends_on_values = False
+        """Set by a running check if the loss might fail it when its tensors hold other values."""
 
-    def findings(self, assumptions: SolverAssumptions) -> list[tuple[str, str]]:
-        known = self._inner.verdicts().setdefault("findings", {})
-        key = assumptions, self._traits, *self._calls, bool(self._inner.hooks.changed)
-        if key not in known:
-            known[key] = self._first_cause(assumptions)
-        said = self._hooks() if "inner" in self._calls else ""
-        return [*known[key], ("hooks", said)] if said else known[key]
-
-    def _first_cause(self, assumptions: SolverAssumptions) -> list[tuple[str, str]]:
-        """State and writes spoil the derivatives too, so the first cause stands for the rest."""
-        levels = [level for level in (self._inner, self._outer) if level.name in self._calls]
-        tests: list[tuple[str, Callable[[], str]]] = []
-        if "inner" in self._calls:
-            tests += [("writes", self.writes)]
-            if assumptions.trained:
-                tests += [("state", functools.partial(self._state, level)) for level in levels]
-            tests += [("derivatives", functools.partial(self._inner_derivatives, assumptions))]
-        if "outer" in self._calls:
-            tests += [("derivatives", self._outer_derivative)]
-        return next(([(cause, said)] for cause, test in tests if (said := test())), [])
+    def findings(self, assumptions: SolverAssumptions) -> list[Finding]:
+        """Return the first fault of the losses, any fault of the hooks, and the crashed checks."""
+        found = []
+        for finding in filter(None, self._check_losses(assumptions)):
+            found.append(finding)
+            if finding.cause != UNCHECKED:
+                break  # writes and state spoil the derivatives too, so the first cause is enough
+        if "inner" in self._calls and (of_hooks := self._run("hooks", self._inner, self._hooks)):
+            found.append(of_hooks)
+        return found
 
     def writes(self) -> str:
-        def test() -> str:
-            writes = self._probe(self._inner).trace.writes
-            if not writes:
-                return ""
-            index, place = next(iter(writes.items()))
-            return (
-                f"The inner loss writes to {self._inner.params.labels[index]} {place}, and no "
-                "gradient follows such a write. Compute the constrained value from the parameter, "
-                "as torch.nn.utils.parametrize does, and leave the parameter as it is."
-            )
-
-        return self._once("writes", test)
-
-    def _state(self, level: Loss) -> str:
-        def test() -> str:
-            inner, reader = self._probe(self._inner), self._probe(level)
-            if not (inner.repeats and reader.repeats):
-                return _unrepeatable(reader)
-            if names := carried.lost_attributes(inner, reader):
-                return (
-                    f"The inner loss sets {_some(names)}, and the {level.name} loss depends on it. "
-                    "Each call gets a new copy of the model, so that is lost. Keep it in a buffer."
-                )
-            if not (names := carried.moving_buffers(inner, reader, advance=not level.tasks)):
-                return ""
-            why = (
-                "with tasks, buffers keep their first values"
-                if level.tasks
-                else "the hypergradient takes buffers for constants, though these follow params"
-            )
-            return (
-                f"The {level.name} loss depends on a buffer that training changes "
-                f"({_some(names)}), but {why}. Keep BatchNorm in training mode in both losses. "
-                "Freeze other such layers with .eval(), or use one without state, as weight_norm."
-            )
-
-        return self._once(f"state in {level.name}", test)
-
-    def _inner_derivatives(self, assumptions: SolverAssumptions) -> str:
-        level = self._inner
-        if assumptions.second_derivatives:
-            hooked = assumptions.follows_steps and bool(level.hooks.changed)
-
-            def second(comparison: Comparison) -> float:
-                return comparison.second(
-                    assumptions.through_params, level.hooks if hooked else None
-                )
-
-            key = f"second {assumptions.through_params} {hooked}"
-            if found := self._once(key, lambda: self._compare(level, "second", second, hooked)):
-                return found
-        if assumptions.follows_steps or level.kind != "loss":
+        """Check that the inner loss does not write to params."""
+        if not (writes := self._replay(self._inner).trace.writes):
             return ""
+        index, place = next(iter(writes.items()))
+        return (
+            f"The inner loss writes to {self._inner.params.labels[index]} {place}, and no "
+            "gradient follows such a write. Compute the constrained value from the parameter, "
+            "as torch.nn.utils.parametrize does, and leave the parameter as it is."
+        )
 
-        def first() -> str:
-            # With detached values alone, a right second derivative is all that is needed.
-            if assumptions.second_derivatives and not self._probe(level).trace.reshapers:
+    def _check_losses(self, assumptions: SolverAssumptions) -> Iterator[Finding | None]:
+        inner, outer = self._inner, self._outer
+        if "inner" in self._calls:
+            yield self._run("writes", inner, self.writes)
+            if assumptions.trained:
+                yield self._run("state", inner, self._state, "inner")
+            if assumptions.trained and "outer" in self._calls:
+                yield self._run("state", outer, self._state, "outer")
+            if assumptions.second_derivatives:
+                hooked = assumptions.follows_steps and bool(inner.hooks.changed)
+                options = assumptions.through_params, hooked
+                yield self._run("derivatives", inner, self._inner_second_derivative, *options)
+            if not assumptions.follows_steps and inner.kind == "loss":
+                compared = assumptions.second_derivatives
+                yield self._run("derivatives", inner, self._inner_gradient, compared)
+        if "outer" in self._calls:
+            yield self._run("derivatives", outer, self._outer_gradient)
+
+    def _run(
+        self, cause: str, loss: Loss, check: Callable[..., str], *options: Hashable
+    ) -> Finding | None:
+        """Run a check of `loss`, unless calls with the same graphs passed it for any values."""
+        key = check.__name__, options, *((name, call.graph) for name, call in self._calls.items())
+        if key in self._passed:
+            return None
+        self._depends_on_values = False
+        try:
+            message = check(*options)
+        except Exception as error:  # the outer step itself worked, and a guard must not undo it
+            return unchecked(f"the {loss.name} loss", error)
+        if not (message or self._depends_on_values):
+            self._passed.add(key)
+        return Finding(cause, message) if message else None
+
+    def _state(self, name: str) -> str:
+        """Check that the loss of this name does not depend on state that the inner loss leaves."""
+        loss = self._inner if name == "inner" else self._outer
+        inner, reader = self._replay(self._inner), self._replay(loss)
+        if not (inner.is_repeatable and reader.is_repeatable):
+            # Noise from elsewhere does no harm, but a memory of earlier params does.
+            if reader.is_repeatable or not reader.trace.cuts:
                 return ""
-            return self._compare(level, "first", Comparison.first)
+            return (
+                f"The {name} loss gives another value each time on the same arguments, and may be "
+                f"keeping {reader.trace.cuts[0]}. Solvers call it more often than a training "
+                "loop, and no gradient follows such state. Make the loss a function of its "
+                "arguments alone."
+            )
+        if (attributes := changed_attributes(inner, reader)).matters:
+            return (
+                f"The inner loss sets {_first_two(attributes.names)}, and the {name} loss depends "
+                "on it. Each call gets a new copy of the model, so that is lost. Keep it in a "
+                "buffer."
+            )
+        if not (buffers := changed_buffers(inner, reader, bool(loss.tasks))).matters:
+            self._depends_on_values = attributes.may_matter or buffers.may_matter
+            return ""
+        why = (
+            "with tasks, buffers keep their first values"
+            if loss.tasks
+            else "the hypergradient takes buffers for constants, though these follow params"
+        )
+        return (
+            f"The {name} loss depends on a buffer that training changes "
+            f"({_first_two(buffers.names)}), but {why}. Keep BatchNorm in training mode in both "
+            "losses. Freeze other such layers with .eval(), or use one without state, as "
+            "weight_norm."
+        )
 
-        return self._once(f"first {assumptions.second_derivatives}", first)
+    def _inner_second_derivative(self, by_params_too: bool, hooked: bool) -> str:
+        def error_of(derivatives: LossDerivatives) -> float:
+            hooks = self._inner.hooks if hooked else None
+            return derivatives.second_order_error(by_params_too, hooks)
 
-    def _outer_derivative(self) -> str:
-        def test() -> str:
-            probe = self._probe(self._outer)
-            if probe.loses_params:
-                return (
-                    "The outer loss has no gradient by params, so the hypergradient misses all "
-                    "that training does. Compute it outside torch.no_grad() and inference_mode(), "
-                    "and without .item(). For an accuracy, return (a smooth loss, {name: number})."
-                )
-            trace = probe.trace
-            if trace.cuts and not trace.reshapers:  # a surrogate, written for its gradient
-                return ""
-            return self._compare(self._outer, "first", Comparison.first)
+        return self._compare(self._inner, "second", error_of, hooked)
 
-        return self._once("outer", test)
+    def _inner_gradient(self, second_was_compared: bool) -> str:
+        # Detached values do no harm to an implicit solver if the second derivative is right.
+        if second_was_compared and not self._replay(self._inner).trace.reshapers:
+            return ""
+        return self._compare(self._inner, "first", LossDerivatives.first_order_error)
+
+    def _outer_gradient(self) -> str:
+        call = self._replay(self._outer)
+        if call.loses_params:
+            return (
+                "The outer loss has no gradient by params, so the hypergradient misses all "
+                "that training does. Compute it outside torch.no_grad() and inference_mode(), "
+                "and without .item(). For an accuracy, return (a smooth loss, {name: number})."
+            )
+        if call.trace.cuts and not call.trace.reshapers:
+            return ""  # a surrogate loss is written for its gradient, and not for its value
+        return self._compare(self._outer, "first", LossDerivatives.first_order_error)
 
     def _compare(
         self,
-        level: Loss,
+        loss: Loss,
         order: str,
-        error_of: Callable[[Comparison], float],
+        error_of: Callable[[LossDerivatives], float],
         hooked: bool = False,
     ) -> str:
-        probe = self._probe(level)
-        trace = probe.trace
+        """Check a derivative against finite differences, and name the likely cause of an error."""
+        call = self._replay(loss)
+        trace = call.trace
         suspects = [*trace.reshapers, *["a hook on params"] * hooked, *trace.cuts]
-        is_plain = not (suspects or trace.is_unusual)
-        if not probe.repeats or (trace.size > ALWAYS_COMPARED and is_plain):
+        # A suspect part may have a weight of zero for now, as in g·w + (1 − g)·w.detach() at g = 1.
+        self._depends_on_values = is_suspect = bool(suspects) or trace.is_unusual
+        if not call.is_repeatable or (trace.size > ALWAYS_COMPARED and not is_suspect):
             return ""
-        error, obstacle = 0.0, f"it touches over {MOST_COMPARED:,} values"
-        if trace.size <= MOST_COMPARED:
-            try:
-                error, obstacle = error_of(Comparison(probe)), ""
-            except Exception as failure:  # a loss may fail in float64 in any way
-                _log.debug("The %s loss was not compared.", level.name, exc_info=True)
-                obstacle = f"it failed in float64 with {type(failure).__name__}"
-        if obstacle and (certain := [s for s in suspects if s not in trace.reads]):
-            return (
-                f"The {level.name} loss could not be tested, as {obstacle}, and its derivatives "
-                f"may be spoilt by {certain[0]}. Try bilevel.check on a small copy in float64."
-            )
+        culprit = next((suspect for suspect in suspects if suspect not in trace.reads), None)
+        if trace.size > MOST_COMPARED:
+            obstacle = f"it touches over {MOST_COMPARED:,} values"
+            return _untested(loss, obstacle, culprit) if culprit else ""
+        try:
+            error = error_of(LossDerivatives(call))
+        except Exception as failure:  # a loss may fail in float64 in any way
+            if not culprit:
+                raise
+            _log.debug("The %s loss was not compared.", loss.name, exc_info=True)
+            return _untested(loss, f"it failed in float64 with {type(failure).__name__}", culprit)
         if not error:
             return ""
         cause = " or ".join(suspects[:2]) or "an operation whose derivative torch gets wrong"
         return (
-            f"The {order} derivative of the {level.name} loss differs from finite differences by "
+            f"The {order} derivative of the {loss.name} loss differs from finite differences by "
             f"{error:.1e}, relatively, so the hypergradient is not that of training on it. The "
             f"likely cause is {cause}. Write that part with plain differentiable operations."
         )
 
     def _hooks(self) -> str:
-        """Those on params that the inner solve did not apply."""
-        level = self._inner
-        for name, tensor in zip(level.params.names, level.params.tensors, strict=True):
-            if hooks_on(tensor, "_post_accumulate_grad_hooks"):
-                label = level.params.label(name)
+        """Check that params have no hook that matters and that the inner solve left out."""
+        loss = self._inner
+        self._depends_on_values = True  # and on the hooks, which are no part of the graph
+        for name, tensor in zip(loss.params.names, loss.params.tensors, strict=True):
+            if has_post_accumulate_hook(tensor):
                 return (
-                    f"{label} has a post-accumulate-grad hook, which is never called here. If it "
-                    "changes the gradient, register it with register_hook."
+                    f"{loss.params.label(name)} has a post-accumulate-grad hook, which is never "
+                    "called here. If it changes the gradient, register it with register_hook."
                 )
-        if not level.hooks or level.hooks.were_applied:
+        if not loss.hooks or loss.hooks.were_applied:
             return ""
+        call, hooks = self._replay(loss), loss.hooks.anew()
+        params, hyper = call.arguments()
+        values = call.evaluate(params, hyper).values
+        hooks.apply(grad(values[0], params) if loss.kind == "loss" else values)
+        if not hooks.changed:
+            return ""
+        return (
+            f"A hook changes the gradient of {loss.params.labels[min(hooks.changed)]}, but "
+            "this inner solve does not apply hooks. Give an inner loss and a first-order "
+            'inner_optimizer, such as sgd or adam, and use solver="unrolled".'
+        )
 
-        def test() -> str:
-            probe = self._probe(level)
-            params, hyper = probe.start()
-            values = probe.evaluate(params, hyper).values
-            hooks = level.hooks.anew()
-            hooks.apply(grad(values[0], params) if level.kind == "loss" else values)
-            if not hooks.changed:
-                return ""
-            return (
-                f"A hook changes the gradient of {level.params.labels[min(hooks.changed)]}, but "
-                "this inner solve does not apply hooks. Give an inner loss and a first-order "
-                'inner_optimizer, such as sgd or adam, and use solver="unrolled".'
-            )
-
-        return self._once("hooks", test)
-
-    def _once(self, key: str, test: Callable[[], str]) -> str:
-        """A call that does nothing but what a sound one did is taken to be sound."""
-        earlier: dict[tuple[Traits, ...], str] = self._inner.verdicts().setdefault(key, {})
-        if self._traits not in earlier:
-            sound = (traits for traits, said in earlier.items() if not said)
-            if any(all(map(frozenset.issubset, self._traits, traits)) for traits in sound):
-                return ""
-            try:
-                earlier[self._traits] = test()
-            except Exception:  # the step itself worked, and a guard must not undo that
-                _log.debug("The guard of %s failed.", key, exc_info=True)
-                earlier[self._traits] = ""
-        return earlier[self._traits]
-
-    def _probe(self, level: Loss) -> Probe:
-        if level.name not in self._probes:
-            self.enter_context(level.monitor.generators.untouched())
+    def _replay(self, loss: Loss) -> ReplayedCall:
+        if loss.name not in self._replays:
+            self.enter_context(loss.monitor.generators.untouched())
             self.enter_context(warnings.catch_warnings(action="ignore"))
-            self._probes[level.name] = Probe(level, self._calls[level.name])
-        return self._probes[level.name]
+            self._replays[loss.name] = ReplayedCall(loss, self._calls[loss.name])
+        return self._replays[loss.name]
 
 
-def _unrepeatable(probe: Probe) -> str:
-    """Noise from elsewhere does no harm, but a memory of earlier params does."""
-    if probe.repeats or not probe.trace.cuts:
-        return ""
+def _untested(loss: Loss, obstacle: str, culprit: str) -> str:
     return (
-        f"The {probe.level.name} loss gives another value each time on the same arguments, and may "
-        f"be keeping {probe.trace.cuts[0]}. Solvers call it more often than a training loop, and "
-        "no gradient follows such state. Make the loss a function of its arguments alone."
+        f"The {loss.name} loss could not be tested, as {obstacle}, and its derivatives "
+        f"may be spoilt by {culprit}. Try bilevel.check on a small copy in float64."
     )
 
 
-def _some(names: list[str]) -> str:
+def _first_two(names: list[str]) -> str:
     return ", ".join(names[:2]) + f" and {len(names) - 2} more" * (len(names) > 2)

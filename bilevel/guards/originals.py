@@ -1,29 +1,30 @@
-"""Losses that reach the caller's tensors, where they should use their own copies."""
+"""Messages for a loss that uses the user's original tensors in place of its arguments."""
 
 from bilevel.losses.loss import Loss
 from solvers.errors import ProblemError
 
-_REMEDY = "Reach it through the arguments, or detach it if it is meant as a constant."
 
-
-def originals_reached(level: Loss) -> dict[str, bool]:
-    """A message for each, and whether the loss also used its own copy."""
-    labels = (*level.params.labels, *level.hyper.labels) if level.monitor.strays else ()
+def originals_used(loss: Loss) -> dict[str, bool]:
+    """Return a message for each original that a loss used, and whether it also used the copy."""
+    if not (used := loss.monitor.originals_used):
+        return {}
+    labels = (*loss.params.labels, *loss.hyper.labels)
     return {
-        describe(f"The {level.name} loss", labels[index]): also_copy
-        for index, also_copy in level.monitor.strays.items()
+        describe_original(f"The {loss.name} loss", labels[index]): also_copy
+        for index, also_copy in used.items()
     }
 
 
-def refuse_originals(level: Loss) -> None:
-    """One that is used in place of its copy would give a silent zero."""
-    for message, also_copy in originals_reached(level).items():
+def refuse_originals(loss: Loss) -> None:
+    """Raise if a loss used an original and not its copy, whose gradient would silently be zero."""
+    for message, also_copy in originals_used(loss).items():
         if not also_copy:
             raise ProblemError(message)
 
 
-def describe(user: str, label: str) -> str:
+def describe_original(user: str, label: str) -> str:
     return (
         f"{user} uses the original {label}, which is only a constant here: it never moves, and "
-        f"gets no gradient. {_REMEDY}"
+        "gets no gradient. Reach it through the arguments, or detach it if it is meant as a "
+        "constant."
     )

@@ -1,91 +1,100 @@
-"""Run the guards after an outer step, on the calls that its witnesses kept.
+"""Run the guards after an outer step, on the calls that the monitors of the losses saved.
 
-They repeat calls that the step has already made, so they take no batch and no random number.
+The guards repeat calls that the step has already made, so they take no batch and no random number.
 """
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator
 
 from bilevel.data import sharding
-from bilevel.guards import originals
-from bilevel.guards.examination import Examination, SolverAssumptions
-from bilevel.guards.learned_settings import Steering, cut_gradient
+from bilevel.guards.derivatives import SettingsFunction, setting_with_wrong_gradient
+from bilevel.guards.examination import (
+    UNCHECKED,
+    Finding,
+    LossChecks,
+    SolverAssumptions,
+    unchecked,
+)
+from bilevel.guards.originals import describe_original, originals_used
 from bilevel.losses.loss import Loss
 from bilevel.losses.monitor import is_watched
+from bilevel.losses.torch_private import complaint_in
 from bilevel.state import State
 from solvers.derivatives.autodiff import FLAGS, graph_leaves
 from solvers.errors import ProblemError
 from solvers.vectors import Tensors
 
-Findings = dict[str, str]
-"""Messages by cause."""
-
-
-_USED_GRAPH = (
+_FREED_GRAPH = (
     "A loss rests on a graph that has been backpropagated through already. Return the loss without "
     "calling backward(), and detach any tensor that it keeps from an earlier computation."
 )
 
 
 class Guards:
-    def __init__(self, inner: Loss, outer: Loss, stand_in: Loss | None, enabled: bool) -> None:
-        self._enabled = enabled
-        self._inner, self._outer, self._stand_in = inner, outer, stand_in
-        self._noted: dict[str, str] = {}
-        self._untested: dict[str, Callable[[], str]] = {}
-        self._steps, self._is_open = 0, False
-        self.found: Findings = {}
+    """The guards of one solve or of one trainer."""
+
+    def __init__(self, inner: Loss, outer: Loss, passed: set[Hashable], enabled: bool) -> None:
+        """`passed` holds the checks that this `Problem` has passed for any values, and grows."""
+        self._inner, self._outer, self._passed, self._enabled = inner, outer, passed, enabled
+        self._originals: dict[str, str] = {}
+        """For each function of hyper that was seen, a message if it used an original."""
+        self._settings: dict[str, tuple[SettingsFunction, Tensors, int]] = {}
+        """The functions that set the inner optimiser and have yet to be checked, by name."""
+        self._steps, self._awaits_review = 0, False
+        self.found: dict[str, str] = {}
+        """The faults so far, as messages by cause."""
+        self.unchecked = ""
+        """Why a check could not be made. It is no warning, since a correct loss can cause it."""
 
     def prepare(self, state: State) -> None:
-        """Before an inner solve. A loss that writes to params must not reach an earlier state."""
-        if self._enabled and self._is_open:
-            self._inner.monitor.forget()
-            self._outer.monitor.forget()
-        self._is_open = True
-        if not self._steps or "writes" in self.found:
+        """Get ready for an inner solve from `state`."""
+        if self._awaits_review:  # the last solve was a dry run, or it failed
+            for loss in (self._inner, self._outer):
+                loss.monitor.forget(restart=not self._steps)
+        self._awaits_review = True
+        # A loss that may write to params must not change an earlier state that shares them.
+        if not (self._enabled and self._steps) or "writes" in self.found:
             state.params = state.params.clone()
 
-    def note(self, source: str, tensors: Tensors) -> None:
-        """What a function of hyper returned."""
-        if self._enabled and source not in self._noted:
+    def note_result(self, name: str, tensors: Tensors) -> None:
+        """Look for the original hyper in the first result of a function such as `inner_lr`."""
+        if self._enabled and name not in self._originals:
             hyper, reached = self._inner.hyper, set(map(id, graph_leaves(tensors)))
             pairs = zip(hyper.labels, hyper.tensors, strict=True)
             label = next((label for label, tensor in pairs if id(tensor) in reached), None)
-            self._noted[source] = originals.describe(source, label) if label else ""
+            self._originals[name] = describe_original(name, label) if label else ""
 
-    def note_steering(self, source: str, function: Steering, hyper: Tensors, steps: int) -> None:
-        """A function of hyper and the step, to be tested after the first outer step."""
+    def note_settings(
+        self, name: str, function: SettingsFunction, hyper: Tensors, steps: int
+    ) -> None:
+        """Keep a function that sets the inner optimiser, to check it after the first outer step."""
         if self._enabled and not self._steps:
-            self._untested[source] = functools.partial(cut_gradient, source, function, hyper, steps)
+            self._settings[name] = function, hyper, steps
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
-        """Name the cause of torch's complaint about what a loss did."""
+        """Turn autograd's errors about what a loss did into errors that name cause and remedy."""
         try:
             yield
         except RuntimeError as error:
-            if "change requires_grad flags" in str(error):
-                raise ProblemError(FLAGS) from error
-            if "backward through the graph a second time" in str(error):
-                raise ProblemError(_USED_GRAPH) from error
-            monitor = self._inner.monitor
-            call = monitor.running or next(iter(monitor.calls), None)
-            if "inplace" in str(error) and call:
-                with Examination(self._inner, self._outer, {"inner": call}) as examination:
-                    if message := examination.writes():
-                        raise ProblemError(message) from error
+            if message := self._explain(error):
+                raise ProblemError(message) from error
             raise
 
-    def review(self, assumptions: SolverAssumptions) -> Findings:
-        """After an outer step. It costs something only if a loss did something new."""
+    def review(self, assumptions: SolverAssumptions) -> dict[str, str]:
+        """Check what is new in the outer step that just ended, and return all faults so far."""
+        self._steps, self._awaits_review = self._steps + 1, False
         if not self._enabled:
-            return {}
-        self._steps, self._is_open = self._steps + 1, False
+            return self.found
         if not self._inner.sharded or is_watched(self._steps):
-            self.found = self._examine(assumptions) | self.found
+            findings = self._check(assumptions)
+            if self._inner.sharded:  # so that a warning made an error ends the step on every rank
+                findings, _ = sharding.from_every_rank(findings)
+            by_cause = dict(reversed(findings))  # the first message of each cause stays
+            self.unchecked = by_cause.pop(UNCHECKED, self.unchecked)
+            self.found = by_cause | self.found
         hooks = self._inner.hooks
-        # Where the loss's own gradient vanishes, the hooks have changed only the way there.
+        # If the loss's own gradient vanishes, the hooks have changed only the way to the minimum.
         if hooks.changed and not (assumptions.follows_steps or assumptions.converged):
             self.found["hooks"] = (
                 f"A hook changes the gradient of {self._inner.params.labels[min(hooks.changed)]}, "
@@ -94,30 +103,49 @@ class Guards:
             )
         return self.found
 
-    def _examine(self, assumptions: SolverAssumptions) -> Findings:
-        levels = self._inner, self._outer
-        strays = [message for level in levels for message in originals.originals_reached(level)]
-        strays += filter(None, self._noted.values())
-        found = [("originals", stray) for stray in strays[:1]]
-        untested, self._untested = self._untested, {}
-        if assumptions.follows_steps and not strays:
-            messages = (self._once(source, test) for source, test in untested.items())
-            found += [("steering", message) for message in messages if message]
-        if self._stand_in:  # a stand-in is meant to differ, and may rest on a fixed model
-            self._stand_in.monitor.take()
-        taken = {level.name: calls for level in levels if (calls := level.monitor.take())}
-        for index in range(max(map(len, taken.values()), default=0)):
-            pair = {name: calls[min(index, len(calls) - 1)] for name, calls in taken.items()}
-            with Examination(self._inner, self._outer, pair) as examination:
-                if said := examination.findings(assumptions):
-                    found += said
-                    break
-        if self._inner.sharded:  # so that a warning made an error ends the step on every rank
-            found, _ = sharding.from_every_rank(found)
-        return dict(reversed(found))
+    def _explain(self, error: RuntimeError) -> str:
+        complaint, monitor = complaint_in(error), self._inner.monitor
+        if complaint == "requires_grad":
+            return FLAGS
+        if complaint == "freed_graph":
+            return _FREED_GRAPH
+        if complaint == "in_place" and (call := monitor.running or next(iter(monitor.calls), None)):
+            checks = LossChecks(self._inner, self._outer, {"inner": call}, self._passed)
+            with checks, contextlib.suppress(Exception):  # torch's own error then stands
+                return checks.writes()
+        return ""
 
-    def _once(self, source: str, test: Callable[[], str]) -> str:
-        verdicts = self._inner.verdicts()
-        if (key := f"steering by {source}") not in verdicts:
-            verdicts[key] = test()
-        return verdicts[key]
+    def _check(self, assumptions: SolverAssumptions) -> list[Finding]:
+        losses = self._inner, self._outer
+        originals = [message for loss in losses for message in originals_used(loss)]
+        originals += filter(None, self._originals.values())
+        found = [Finding("originals", message) for message in originals[:1]]
+        settings, self._settings = self._settings, {}
+        if assumptions.follows_steps and not originals:
+            found += filter(None, (_check_settings(name, *at) for name, at in settings.items()))
+        saved = {loss.name: calls for loss in losses if (calls := loss.monitor.take())}
+        for index in range(max(map(len, saved.values()), default=0)):
+            pair = {name: calls[min(index, len(calls) - 1)] for name, calls in saved.items()}
+            with LossChecks(self._inner, self._outer, pair, self._passed) as checks:
+                found += (new := checks.findings(assumptions))
+            if any(finding.cause != UNCHECKED for finding in new):
+                break
+        return found
+
+
+def _check_settings(
+    name: str, function: SettingsFunction, hyper: Tensors, steps: int
+) -> Finding | None:
+    try:
+        path = setting_with_wrong_gradient(function, hyper, steps)
+    except Exception as error:  # a function may fail in float64 in any way
+        return unchecked(name, error)
+    if path is None:
+        return None
+    setting = f"The {path[1:]} from {name}" if path else name
+    return Finding(
+        "steering",
+        f"{setting} changes with hyper in a way that its gradient misses. Compute it from "
+        "hyper's tensors: float(), .item(), math and torch.tensor([...]) cut the "
+        "gradient, where torch.stack and a tuple do not.",
+    )

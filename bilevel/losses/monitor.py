@@ -1,8 +1,9 @@
-"""Keep, for the guards, each call of a loss that does something that none did before."""
+"""Watch the calls of a loss during a solve, and save those that the guards should check."""
 
 import functools
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -15,122 +16,138 @@ from solvers.derivatives.autodiff import graph_nodes, reached_among
 from solvers.vectors import Tensors
 
 WATCHED = 32
-"""So many batches are all watched, and then those whose number is a power of two."""
-MOST_KEPT = 4
-_FIRSTS = 3
-"""So many first batches must be alike for the next one to be taken on trust."""
-
-Traits = frozenset[Hashable]
-"""A call's kinds of operation, the variables that it uses and the buffers that it changes."""
+"""Every batch up to this number is watched. After it, only those numbered by a power of two are."""
+_MOST_SAVED = 4
+"""The most calls of one loss that are saved for the guards."""
 
 
 class Call(NamedTuple):
+    """One call of a loss, with all that is needed to repeat it."""
+
     params: Tensors
     hyper: Tensors
     buffers: Buffers
     batch: Batch
     draws: Draws
-    traits: Traits = frozenset()
+    graph: int = 0
+    """A hash of the call's autograd graph and of which buffers it changed, but not of values."""
 
 
 @dataclass
-class _Habits:
-    """Of a loss, over all problems that are built alike. They spare a loop of such the watching."""
+class LossHistory:
+    """What earlier solves of the same `Problem` saw of one loss. It spares later ones some work."""
 
-    holds_generators: bool = True
-    is_regular: bool = True
-    """Whether it has kept to one set of traits, to its arguments and to torch's generator."""
-    traits: Traits = frozenset()
-    first_batches: int = 0
-    later_batches: int = 0
+    repeats: Counter[int] = field(default_factory=Counter)
+    """For the graph of a solve's first call, how many later batches did nothing new."""
+    irregular: set[int] = field(default_factory=set)
+    """The graphs of the first calls after which some batch did something new."""
+    solves_without_generators: int = 0
+    """In how many solves in a row the loss and the modules held no random generator."""
+
+    def is_regular(self, graph: int) -> bool:
+        """Whether the batches after a first call with this graph can go unwatched."""
+        return self.repeats[graph] >= WATCHED and graph not in self.irregular
 
 
 def is_watched(number: int) -> bool:
+    """Whether the batch, step or solve with this number, counted from 1, is watched."""
     return number <= WATCHED or not number & (number - 1)
 
 
 class CallMonitor:
+    """Watches one loss for the length of a solve or of a trainer.
+
+    It finds the random generators that the loss draws from, which solvers need in order to repeat a
+    call. If the problem has guards, it also saves each call that does something new: a call that
+    has a new kind of operation, uses another tensor of params or hyper, or changes another buffer.
+    """
+
     def __init__(
-        self,
-        name: str,
-        owners: list[Any],
-        originals: Tensors,
-        verdicts: Callable[[], Any],
-        guarded: bool,
+        self, owners: list[Any], originals: Tensors, history: LossHistory, saves_calls: bool
     ) -> None:
-        """`owners` may hold generators. `originals` are the caller's params and hyper."""
-        self._name, self._owners, self._originals = name, owners, originals
-        self._verdicts, self._guarded = verdicts, guarded
+        """`owners` may hold generators. `originals` are the user's own params and hyper."""
+        self._owners, self._originals = owners, originals
+        self._history, self._saves_calls = history, saves_calls
         self.calls: list[Call] = []
-        """Those that the guards have yet to take."""
+        """The saved calls that the guards have not yet taken."""
         self.running: Call | None = None
-        """A watched call that has not returned."""
-        self.strays: dict[int, bool] = {}
-        """For each original that a loss reached, whether it also used its own copy."""
+        """A watched call that has started and not returned."""
+        self.originals_used: dict[int, bool] = {}
+        """For the index of each original that the loss used, whether it also used its copy."""
         self.draws_beyond_torch = False
-        self._taken: list[Traits] = []
+        """Whether the loss has drawn from a generator other than torch's global one."""
+        self._features: list[set[Hashable]] = []
+        """What each saved call did, including the calls that the guards have taken."""
+        self._first_graph: int | None = None
         self._batches = 0
-        self._is_trusted = False
 
     @functools.cached_property
     def generators(self) -> Generators:
-        """The global ones, and those that the loss or a module holds."""
-        generators = Generators(*self._owners) if self._habits.holds_generators else GLOBAL
-        self._habits.holds_generators = bool(generators.own)
+        """The global random generators, and those that the loss or a module holds."""
+        history = self._history
+        history.solves_without_generators += 1
+        if not is_watched(history.solves_without_generators):
+            return GLOBAL  # the search takes a twentieth of a small solve
+        if (generators := Generators(*self._owners)).own:
+            history.solves_without_generators = 0
         return generators
 
     def next_batch(self) -> tuple[Draws, bool]:
-        """Its draws, and whether to `note` its call."""
+        """Return the next batch's record of random draws, and whether to `note` its first call."""
         self._batches += 1
-        habits, is_first = self._habits, self._batches == 1
-        known = habits.first_batches >= _FIRSTS if is_first else habits.later_batches >= WATCHED
-        self._is_trusted = known and habits.is_regular and self._batches <= WATCHED
-        watch = is_watched(self._batches) and not self._is_trusted
-        # Watching the other generators costs a small loss a tenth of its time.
-        draws = Draws(self.generators if watch or self.draws_beyond_torch else None)
-        return draws, self._guarded and (watch or is_first)
+        watch = is_watched(self._batches)
+        if self._first_graph is not None and self._batches <= WATCHED:
+            watch = not self._history.is_regular(self._first_graph)
+        # Watching generators other than torch's costs a small loss a tenth of its time.
+        return Draws(self.generators if watch or self.draws_beyond_torch else None), watch
 
     def note(self, call: Call, values: list[Tensor], changed_buffers: list[int]) -> None:
-        self.running, habits = None, self._habits
-        earlier = [*self._taken, *(kept.traits for kept in self.calls)]
-        if self._is_trusted and not earlier:  # another solver may still need it examined
-            self.calls.append(call._replace(traits=habits.traits))
-            return
-        traits = self._inspect(call, values) | {("changes", index) for index in changed_buffers}
-        if len(earlier) < MOST_KEPT and (not earlier or traits.difference(*earlier)):
-            self.calls.append(call._replace(traits=traits))
-        is_new = bool(habits.first_batches) and not traits <= habits.traits
-        habits.is_regular &= not (is_new or self.strays or self.draws_beyond_torch)
-        habits.traits = habits.traits or traits
-        habits.first_batches += not earlier
-        habits.later_batches += bool(earlier)
+        """Look at a watched call that returned `values`, and save the call if it is new."""
+        self.running, graph, is_new = None, 0, False
+        if self._saves_calls:
+            features, graph = self._inspect(call, values, changed_buffers)
+            is_new = not self._features or bool(features.difference(*self._features))
+            if is_new and len(self._features) < _MOST_SAVED:
+                self.calls.append(call._replace(graph=graph))
+                self._features.append(features)
+        if self._first_graph is None:
+            self._first_graph = graph
+        elif is_new or self.originals_used or self.draws_beyond_torch:
+            self._history.irregular.add(self._first_graph)
+        else:
+            self._history.repeats[self._first_graph] += 1
 
     def take(self) -> list[Call]:
+        """Hand over the calls that were saved since the last time."""
         calls, self.calls = self.calls, []
-        self._taken += [call.traits for call in calls]
         return calls
 
-    def forget(self) -> None:
-        """The calls of a step that failed, or of a rehearsal."""
+    def forget(self, restart: bool) -> None:
+        """Drop the calls of a dry run or a failed step. `restart` counts batches from 1 again."""
+        del self._features[len(self._features) - len(self.calls) :]
         self.calls, self.running = [], None
-        if not self._taken:
-            self._batches = 0
+        if restart:
+            self._batches, self._first_graph = 0, None
 
-    @functools.cached_property
-    def _habits(self) -> _Habits:
-        return self._verdicts().setdefault(f"habits of {self._name}", _Habits())
-
-    def _inspect(self, call: Call, values: list[Tensor]) -> Traits:
+    def _inspect(
+        self, call: Call, values: list[Tensor], changed_buffers: list[int]
+    ) -> tuple[set[Hashable], int]:
+        """Return the set of things that a call did, and the hash of its graph."""
         copies = (*call.params, *call.hyper)
         nodes = graph_nodes(values, stop=call.params)
         reached = set(map(id, reached_among(values, nodes, (*copies, *self._originals))))
-        used: dict[int, bool] = {}  # one tensor may be in both params and hyper
-        for original, copy in zip(self._originals, copies, strict=True):
-            used[id(original)] = used.get(id(original), False) or id(copy) in reached
+        used = [index for index, copy in enumerate(copies) if id(copy) in reached]
+        # Originals are compared by id, since one tensor may be in both params and hyper.
+        used_by_copy = {id(self._originals[index]) for index in used}
         for index, original in enumerate(self._originals):
             if id(original) in reached:
-                self.strays.setdefault(index, used[id(original)])
+                self.originals_used.setdefault(index, id(original) in used_by_copy)
 
-        kinds = (type(node).__name__ for node in nodes if node.next_functions)
-        uses = (("uses", index) for index, copy in enumerate(copies) if id(copy) in reached)
-        return frozenset([*kinds, *uses])
+        effects = [*(("uses", i) for i in used), *(("changes", i) for i in changed_buffers)]
+        # A detached input shows only as an empty edge, so the edges are part of the hash.
+        operations = [
+            (type(node).__name__, *[source is None for source, _ in edges])
+            for node in nodes
+            if (edges := node.next_functions)
+        ]
+        return {*effects, *(name for name, *_ in operations)}, hash((*effects, *operations))

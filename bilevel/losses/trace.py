@@ -1,4 +1,4 @@
-"""Watch one call of a loss for what autograd does not follow."""
+"""Record what one call of a loss does that autograd does not follow."""
 
 import inspect
 import os
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from bilevel.losses.torch_private import version_of
 from bilevel.trees.containers import tensors_in
 from solvers.vectors import Tensors
 
@@ -20,41 +21,45 @@ _LIBRARIES = tuple(
 )
 _TO_NUMBERS = {"item", "tolist", "numpy", "__float__", "__array__"}
 _UNUSUAL = {"grad", "_make_dual", "_unpack_dual", "gumbel_softmax", "to_sparse"}
-_TAKE_ONLY_THE_FORM = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
+_ONLY_FIRST_IS_READ = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
+"""These take only a shape, a dtype or a device from their other arguments."""
 
 
 class Trace(TorchFunctionMode):
-    """Each finding is a phrase that names a line of the user's code."""
+    """Records the torch calls in its block. Each finding is a phrase that names the user's line."""
 
     def __init__(self, params: Tensors) -> None:
         super().__init__()
         self.cuts: list[str] = []
-        """Where a value left the graph, and may then have come back as a constant."""
+        """Where a value left the graph, and may have come back into it as a constant."""
         self.reads: dict[str, object] = {}
-        """Those of the cuts whose number was not seen to come back: it may only be logged."""
+        """The cuts that made a Python number which was not seen again, and may only be logged."""
         self.reshapers: list[str] = []
-        """Where the gradient is made to differ from the derivative."""
+        """The hooks and options that make a gradient differ from the true derivative."""
         self.writes: dict[int, str] = {}
-        """Where each of params was written to."""
+        """Where a tensor of params was written to, by the tensor's index."""
         self.pads = False
-        """Whether an embedding has a row that gets no gradient."""
+        """Whether an embedding has a padding row, which gets no gradient."""
         self.is_unusual = False
-        """Whether it does something of which torch has had wrong derivatives, or hides a cut."""
+        """Whether an operation may hide a cut, or is one for which torch has had a wrong rule."""
         self.computes_from_params = False
+        """Whether any floating-point tensor was computed from params."""
         self.size = 0
-        """The values that were read or made."""
-        self._params, self._versions = params, [tensor._version for tensor in params]
-        self._seen: dict[int, Tensor] = {}  # holding them keeps their ids apart
-        self._cut_at: dict[int, str] = {}
-        self._numbers: list[str] = []
+        """The number of entries in all the tensors that were read or made."""
+        self._params, self._versions = params, list(map(version_of, params))
+        self._seen: dict[int, Tensor] = {}  # the tensors are held so that no id is used twice
+        self._cut_of: dict[int, str] = {}
+        """For the id of each tensor that was computed from a detached value, the cut."""
+        self._pending_numbers: list[str] = []
+        """The cuts that made a Python number since the last differentiable operation."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if getattr(func, "__self__", None) is Tensor.data:
-            if name == "__get__":  # unlike .data, this shows later writes in the version
+            if name == "__get__":  # a write through detach() raises the version, unlike .data
                 func, name = Tensor.detach, "detach"
             else:
-                self._note_writes(args[0])
+                self._note_writes(rebound=args[0])
         inputs = tensors_in((args, kwargs), objects=0)
         result = func(*args, **(kwargs or {}))
         for place, number in list(self.reads.items()):
@@ -64,33 +69,36 @@ class Trace(TorchFunctionMode):
             self.reshapers.append(f"the hook {_place()}")
         elif func is F.embedding:
             self.pads |= kwargs["padding_idx"] is not None
-            self.reshapers += ["an embedding's scale_grad_by_freq"] * kwargs["scale_grad_by_freq"]
+            if kwargs["scale_grad_by_freq"]:
+                self.reshapers.append("an embedding's scale_grad_by_freq")
         self.is_unusual |= name in _UNUSUAL or name.startswith(("sparse_", "fake_quantize"))
-        if name.endswith("_") or kwargs:
+        if name.endswith("_") or kwargs:  # an option such as out= or max_norm= may write too
             self._note_writes()
         if not (name.endswith("_like") or name.startswith("new_")):
-            sources = inputs[:1] if name in _TAKE_ONLY_THE_FORM else inputs
+            sources = inputs[:1] if name in _ONLY_FIRST_IS_READ else inputs
             self._follow(name, sources, args[0] if name == "__setitem__" else result)
         return result
 
     def release(self) -> None:
-        """Let go of the call's tensors."""
+        """Free the call's tensors, and keep the findings."""
         self._seen.clear()
         self.reads = dict.fromkeys(self.reads)
 
     def _note_writes(self, rebound: Tensor | None = None) -> None:
+        """Note the params whose version rose, and `rebound`, whose `.data` is being assigned."""
         for index, tensor in enumerate(self._params):
             if index not in self.writes and (
-                tensor is rebound or tensor._version != self._versions[index]
+                tensor is rebound or version_of(tensor) != self._versions[index]
             ):
                 self.writes[index] = _place()
 
     def _follow(self, name: str, inputs: list[Tensor], result: Any) -> None:
-        is_live = any(tensor.requires_grad for tensor in inputs)
-        cuts = [self._cut_at[id(tensor)] for tensor in inputs if id(tensor) in self._cut_at]
-        if name in _TO_NUMBERS and (is_live or cuts):
-            self._numbers += cuts or [f"the {name.strip('_')}() {_place()}"]
-            self.reads[self._numbers[-1]] = result
+        """Follow the values that leave the graph in one operation, or that come back into it."""
+        requires_grad = any(tensor.requires_grad for tensor in inputs)
+        cuts = [self._cut_of[id(tensor)] for tensor in inputs if id(tensor) in self._cut_of]
+        if name in _TO_NUMBERS and (requires_grad or cuts):
+            self._pending_numbers += cuts or [f"the {name.strip('_')}() {_place()}"]
+            self.reads[self._pending_numbers[-1]] = result
         outputs = [t for t in tensors_in(result, objects=0) if t.is_floating_point()]
         if outputs and not self.computes_from_params:
             self.computes_from_params = any(a is b for a in inputs for b in self._params)
@@ -100,14 +108,16 @@ class Trace(TorchFunctionMode):
                 self.size += tensor.numel() if tensor.layout == torch.strided else 0
         for output in outputs:
             if output.requires_grad:
-                self.cuts += [cut for cut in (*cuts, *self._numbers) if cut not in self.cuts]
-                self._numbers.clear()
-            elif cuts or is_live:
-                self._cut_at[id(output)] = cuts[0] if cuts else f"the detached value {_place()}"
+                # A Python number cannot be followed, so any later operation may have used it.
+                cuts_back = (*cuts, *self._pending_numbers)
+                self.cuts += [cut for cut in cuts_back if cut not in self.cuts]
+                self._pending_numbers.clear()
+            elif cuts or requires_grad:
+                self._cut_of[id(output)] = cuts[0] if cuts else f"the detached value {_place()}"
 
 
 def _place() -> str:
-    """The innermost line outside torch and this library, with the layer that it was calling."""
+    """Name the innermost line outside torch and this library, and the layer that it called."""
     frame, layer = inspect.currentframe(), ""
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
         if not layer and isinstance(owner := frame.f_locals.get("self"), torch.nn.Module):

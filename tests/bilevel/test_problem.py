@@ -106,10 +106,10 @@ def test_nested_containers_keep_their_shape():
 @pytest.mark.parametrize("solver", ["cg", "unrolled"])
 def test_the_callers_grad_mode_does_not_matter(mode, solver):
     with mode():
-        step = bilevel.hypergradient(quadratic(), solver)
-        result = bilevel.optimize(quadratic(), solver, 2)
-    assert relative_error(step.grad, vector(1, 0.01)) < 1e-9
-    assert torch.equal(result.hyper, bilevel.optimize(quadratic(), solver, 2).hyper)
+        step = bilevel.hypergradient(quadratic((1, 2)), solver)
+        result = bilevel.optimize(quadratic((1, 2)), solver, 2)
+    assert relative_error(step.grad, vector(1, 0.25)) < 1e-9
+    assert torch.equal(result.hyper, bilevel.optimize(quadratic((1, 2)), solver, 2).hyper)
 
 
 @pytest.mark.parametrize("solver", bilevel.registered_solvers())
@@ -118,7 +118,7 @@ def test_inputs_and_global_state_are_left_as_found(solver):
         generators = torch.get_rng_state().tolist(), np.random.get_state()[2], random.getstate()
         return generators, torch.get_num_threads(), torch.backends.cuda.flash_sdp_enabled()
 
-    problem, before = quadratic(hyper=vector(1, 1).requires_grad_()), snapshot()
+    problem, before = quadratic((1, 2), hyper=vector(1, 1).requires_grad_()), snapshot()
     bilevel.hypergradient(problem, solver)
     bilevel.optimize(problem, solver, 2, seed=1)
     assert snapshot() == before

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch.nn import functional as F
@@ -56,6 +57,7 @@ def test_the_eigenvalues_are_estimated():
             "first: [2]",
         ),
         (quadratic(inner=lambda w, h: Q.inner(w, h + h.detach())), "cg", "mismatch", "detach()"),
+        (Q, {"name": "cg", "damping": 1.0}, "mismatch", "damping biases"),
         (Q, "identity", "mismatch", "curvature was ignored"),
     ],
 )
@@ -74,6 +76,21 @@ def test_random_batches_and_dropout_are_held_fixed_and_the_generator_is_left_alo
     before = torch.get_rng_state()
     assert bilevel.check(problem, "unrolled").error < 1e-7
     assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("is_generator", [False, True])
+def test_draws_of_numpy_and_batches_that_cannot_be_redrawn_are_held_fixed(is_generator):
+    def draw(params):
+        return torch.from_numpy(np.random.randn(8, 2)) + params
+
+    problem = quadratic(
+        inner=lambda w, h, x: np.random.rand() * (x @ w - x.sin() @ h).square().mean(),
+        inner_data=(draw(0) for _ in range(100)) if is_generator else draw,
+        **sgd(0.1, 4),
+    )
+    np.random.seed(0)
+    assert bilevel.check(problem, "unrolled", directions=1).error < 1e-7
+    assert np.random.rand() == np.random.RandomState(0).rand()
 
 
 def test_the_flat_direction_of_a_softmax_is_no_fault():

@@ -121,14 +121,16 @@ def test_cg(name):
     problem = tuning(name, pull=500, **sgd(1 / 500, 8))
     expected = unrolled_oracle(problem, 1e-4)
     assert relative_error(gradient(problem, "cg"), expected) < 1e-5
-    assert relative_error(gradient(problem, "identity"), expected) > 1e-4  # the curvature matters
+    without_curvature = gradient(replace(problem, guards=False), "identity")
+    assert relative_error(without_curvature, expected) > 1e-4
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_in_float32_and_with_tasks(name):
     problem = tuning(name, dtype=torch.float32, **sgd(0.05, 2))
     twice = replace(problem, inner_data=[torch.stack(problem.inner_data * 2)], tasks=2)
-    assert relative_error(gradient(twice, "unrolled"), gradient(problem, "unrolled")) < 1e-3
+    expected = gradient(replace(problem, guards=False), "unrolled")
+    assert relative_error(gradient(twice, "unrolled"), expected) < 1e-3
 
 
 def test_running_statistics_in_the_outer_loss_are_loud():
