@@ -12,6 +12,7 @@ from typing import Any
 MOVED = {
     "barfi.replay.rewards.Alignment": "paper.rewards.Alignment",
     "barfi.replay.rewards.Blend": "paper.rewards.Blend",
+    "collector.Collector": "paper.collector.Collector",
     "courses.base.Learned": "algorithm.Learned",
     "courses.ppo._as_it_was": "barfi.algorithm._fixed_report",
     "courses.ppo._play": "ppo.algorithm._evaluate",
@@ -31,6 +32,9 @@ MOVED = {
     "policies._Readout": "paper.policies._Readout",
     "rewards.Alignment": "paper.rewards.Alignment",
     "rewards.Blend": "paper.rewards.Blend",
+    "rollouts.Scorer": "task.Scorer",
+    "rollouts.compiled": "paper.rollouts.compiled",
+    "rollouts.through_gymnasium": "paper.rollouts.through_gymnasium",
 }
 """Maps each old path within `rl_tasks` to the present one."""
 _REMOVED_PACKAGES = ("barfi.replay", "courses", "experience")

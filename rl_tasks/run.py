@@ -7,12 +7,14 @@ from gymnasium.vector import VectorEnv
 
 from bilevel import ConfigError
 from rl_tasks.algorithm import Learned, Policy, Reward
+from rl_tasks.paper.algorithm import learned_in_first_release
 from rl_tasks.paper.results import LearnedReward, TrainedPolicy
 from rl_tasks.spaces import Array
 from rl_tasks.task import AnyEnv, Scorer
 from rl_tasks.wrapping import PaysLearnedReward, VectorPaysLearnedReward
 
 __all__ = ["LearnedReward", "Row", "Run", "TrainedPolicy"]  # old pickles name the first and last
+_PaysLearnedReward = PaysLearnedReward  # the name in pickles of the first release
 
 Row = dict[str, Any]
 
@@ -41,6 +43,12 @@ class Run:
         self.history = [dict(row) for row in rows]
         self.returns = np.array([row["return"] for row in rows])
         self.env_steps, self.policy, self._learned = env_steps, learned.policy, learned
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_learned" not in state:
+            kept = {name: state[name] for name in ("history", "returns", "env_steps", "policy")}
+            state = kept | {"_learned": learned_in_first_release(state)}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
         recent = self.returns[-100:]

@@ -34,7 +34,8 @@ CONTINUED |= json.loads((FIXTURES / "continuations-v2.json").read_text())
 ACTED = json.loads((FIXTURES / "policies-v1/expected.json").read_text())
 MEASURED = json.loads((FIXTURES / "objects-v1/expected.json").read_text())
 PICKLED_MODULES = {
-    "rl_tasks": "catalogue features policies rewards run settings task training wrapping",
+    "rl_tasks": "catalogue collector features policies rewards rollouts run settings task training"
+    " wrapping",
     "rl_tasks.barfi": "learned replay.rewards rewards",
     "rl_tasks.courses": "base ppo replay replay_results",
     "rl_tasks.environments": "cartpole gridworld halfcheetah mountaincar",

@@ -109,6 +109,18 @@ class ReplayAlgorithm(Algorithm):
         self.learner.load_state_dict(state["learner"])
 
 
+def learned_in_first_release(run: Mapping[str, Any]) -> Learned:
+    """Convert the attributes of a `Run` that the first release pickled."""
+    old, reward = vars(run["_collector"]), run["_reward"]
+    compiled = old["_rollout"] is old["entry"].fast_rollout
+    settings = TrainingSettings(aux_scale=old["aux_scale"], compiled=compiled)
+    collector = Collector(old["entry"], old["env"], settings)
+    collector.features = old["features"]
+    play = partial(_evaluate, collector.fork(), run["_policy"])
+    collector.close()
+    return Learned(collector.task, run["policy"], play, reward, reward and partial(explain, reward))
+
+
 def _return_of(episode: Episode) -> float:
     return math.fsum(episode.primary.tolist())
 
