@@ -18,10 +18,12 @@ class AlignedReward:
 
     VERSION = 1
 
-    def __init__(self, start: Candidate) -> None:
-        settings = start.context.settings
-        self._reward, self._normaliser = deepcopy((start.hyper.reward, start.agent.normaliser))
-        self._units = torch.tensor(start.agent.units, dtype=torch.float32)
+    def __init__(self, candidate: Candidate) -> None:
+        settings = candidate.context.settings
+        self._reward, self._normaliser = deepcopy(
+            (candidate.hyper.reward, candidate.agent.normaliser)
+        )
+        self._units = torch.tensor(candidate.agent.units, dtype=torch.float32)
         self._aux_scale, self.discount = settings.aux_scale, settings.discount
 
     @property

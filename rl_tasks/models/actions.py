@@ -110,10 +110,6 @@ class Distribution:
             ]
         )
 
-    def entropy(self) -> Tensor:
-        heads = self.actions.heads
-        return _total([head.entropy(*self._of(rows)) for head, rows, _ in heads])
-
     def kl(self, other: Self) -> Tensor:
         """Return KL(self ‖ other) at each step."""
         heads = self.actions.heads

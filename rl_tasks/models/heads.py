@@ -1,8 +1,8 @@
 """One distribution for each kind of action, with its gradient written out.
 
 Arrays have a row for each output and a column for each step, so that sums over a few outputs
-vectorise. Each head has its formulas twice: in NumPy for speed, and in PyTorch for derivatives of
-any order. The tests compare the two.
+vectorise. Each head has its log-probability twice: in NumPy for speed, and in PyTorch for
+derivatives of any order. The tests compare the two.
 """
 
 import math
@@ -43,9 +43,6 @@ class Head(ABC):
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def entropy(self, outputs: Tensor, log_std: Tensor) -> Tensor: ...
-
-    @abstractmethod
     def kl(self, outputs: Tensor, log_std: Tensor, other: Tensor, other_log_std: Tensor) -> Tensor:
         """Return the divergence KL(this ‖ other)."""
 
@@ -84,10 +81,6 @@ class Categorical(Head):
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor:
         return outputs.log_softmax(0).gather(0, actions.long())[0]
 
-    def entropy(self, outputs: Tensor, log_std: Tensor) -> Tensor:
-        logs = outputs.log_softmax(0)
-        return -(logs.exp() * logs).sum(0)
-
     def kl(self, outputs: Tensor, log_std: Tensor, other: Tensor, other_log_std: Tensor) -> Tensor:
         logs = outputs.log_softmax(0)
         return (logs.exp() * (logs - other.log_softmax(0))).sum(0)
@@ -117,9 +110,6 @@ class Bernoulli(Head):
 
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor:
         return -softplus((1 - 2 * actions) * outputs).sum(0)
-
-    def entropy(self, outputs: Tensor, log_std: Tensor) -> Tensor:
-        return _cross_entropy(outputs, outputs)
 
     def kl(self, outputs: Tensor, log_std: Tensor, other: Tensor, other_log_std: Tensor) -> Tensor:
         return _cross_entropy(outputs, other) - _cross_entropy(outputs, outputs)
@@ -154,9 +144,6 @@ class Gaussian(Head):
     def log_prob(self, outputs: Tensor, log_std: Tensor, actions: Tensor) -> Tensor:
         errors = (actions - outputs) * (-log_std).exp()
         return -0.5 * errors.square().sum(0) - self._normaliser(log_std)
-
-    def entropy(self, outputs: Tensor, log_std: Tensor) -> Tensor:
-        return (self._normaliser(log_std) + self.outputs / 2).expand(outputs.shape[1])
 
     def kl(self, outputs: Tensor, log_std: Tensor, other: Tensor, other_log_std: Tensor) -> Tensor:
         squares = ((2 * log_std).exp() + (outputs - other).square()) * (-2 * other_log_std).exp()

@@ -1,7 +1,7 @@
 """Finished episodes, and batches that concatenate them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -92,10 +92,3 @@ class Batch:
             weight=1 / (len(episodes) * limit),
             fill=len(continues) / (len(episodes) * limit),
         )
-
-    def to(self, dtype: torch.dtype) -> Self:
-        """Return the same batch at another floating-point precision."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        floats = {k: v for k, v in values.items() if torch.is_tensor(v) and v.is_floating_point()}
-        changes: dict[str, Any] = {name: value.to(dtype) for name, value in floats.items()}
-        return replace(self, **changes)

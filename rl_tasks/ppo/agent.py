@@ -20,7 +20,6 @@ from rl_tasks.ppo.collector import RolloutCollector
 from rl_tasks.ppo.context import RunContext
 from rl_tasks.ppo.critic import Critic, accumulated
 from rl_tasks.ppo.rollouts import Rollout, StepTensors
-from rl_tasks.settings import TrainingSettings
 from rl_tasks.spaces import Array
 
 MIN_UPDATES, MIN_ROLLOUT_STEPS = 24, 64
@@ -35,17 +34,6 @@ MASK_LOSS_WEIGHT = 0.1
 def standardised(advantages: Tensor) -> Tensor:
     centred = advantages - advantages.mean()
     return centred / (centred.square().mean() + 1e-16).sqrt()
-
-
-def surrogate(
-    actor: Actor, steps: StepTensors, advantages: Tensor, settings: TrainingSettings
-) -> Tensor:
-    """The clipped loss on `standardised` advantages. `PPO.improve` has its gradient written out."""
-    distribution = actor(steps)
-    ratio = (distribution.log_prob(steps.actions) - steps.log_prob).exp()
-    clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
-    gain = torch.minimum(ratio * advantages, clipped * advantages).mean()
-    return -gain - settings.entropy * distribution.entropy().mean()
 
 
 class PPO:
@@ -124,7 +112,7 @@ class PPO:
         )
 
     def improve(self, steps: StepTensors, advantages: Tensor | Array) -> None:
-        """Update the actor for a few epochs on the clipped `surrogate`."""
+        """Train the actor for a few epochs on PPO's clipped loss, whose gradient is written out."""
         settings, passes, lr = self.settings, self._passes, self.step_size
         inputs = (steps.observations if self.actor.is_own else steps.inputs).numpy()
         actions, before = steps.actions.numpy().T.copy(), steps.log_prob.numpy()

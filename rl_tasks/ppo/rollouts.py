@@ -1,6 +1,5 @@
 """A rollout in its three forms: a buffer being filled, NumPy arrays, and tensors to learn from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -80,14 +79,7 @@ class StepTensors:
         return len(self.actions)
 
     def __getitem__(self, index: Any) -> Self:
-        return self._map(lambda tensor: tensor[index])
-
-    def to(self, dtype: torch.dtype) -> Self:
-        """Return the same steps at another floating-point precision."""
-        return self._map(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
-
-    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        changes: dict[str, Any] = {k: change(v) for k, v in vars(self).items() if v is not None}
+        changes: dict[str, Any] = {k: v[index] for k, v in vars(self).items() if v is not None}
         return replace(self, **changes)
 
 

@@ -2,6 +2,7 @@
 
 import io
 from contextlib import nullcontext
+from dataclasses import replace
 from unittest.mock import patch
 
 import gymnasium
@@ -74,6 +75,11 @@ def finish(training):
     while not training.done:
         training.advance()
     return training.result()
+
+
+def in_float64(batch):
+    floats = {k: v for k, v in vars(batch).items() if torch.is_tensor(v) and v.is_floating_point()}
+    return replace(batch, **{name: value.double() for name, value in floats.items()})
 
 
 def through_a_file(state):

@@ -12,6 +12,7 @@ import bilevel
 import rl_tasks
 from rl_tasks.paper.objectives import Objectives, with_decayed_advantages
 from rl_tasks.paper.policy_gradient import critic_targets
+from tests.rl_tasks.toys import in_float64
 
 
 @cache
@@ -23,7 +24,7 @@ def fixed_problem(**settings):
         training.advance()
     problem = training.problem
     inner, outer = (
-        [d(problem.params).to(torch.float64)] for d in (problem.inner_data, problem.outer_data)
+        [in_float64(d(problem.params))] for d in (problem.inner_data, problem.outer_data)
     )
     return replace(
         problem,

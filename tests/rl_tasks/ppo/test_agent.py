@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from torch import nn
+from torch import distributions, nn
+from torch.distributions import kl_divergence
 
 import rl_tasks
 from rl_tasks import Task, TrainingSettings
 from rl_tasks.budget import Budget
-from rl_tasks.ppo.agent import PPO, standardised, surrogate
+from rl_tasks.models.heads import Bernoulli, Categorical
+from rl_tasks.ppo.agent import PPO, standardised
 from rl_tasks.ppo.context import RunContext
-from tests.rl_tasks.toys import Counter, Quiz
+from tests.rl_tasks.toys import Counter, Quiz, in_float64
 
 MIXED = spaces.Tuple([spaces.Box(-1, 1, (2,)), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2)])
 
@@ -21,6 +23,36 @@ def new_agent(task, rewards=1, **settings):
     rng, settings = np.random.default_rng(0), TrainingSettings(envs=3, **settings)
     context = RunContext(task, settings, Budget(step_limit=10**9), rng)
     return PPO(context, rewards), context.new_collector()
+
+
+def torchs_parts(ours):
+    """Rebuild each head of one of our distributions from `torch.distributions`."""
+
+    def part(head, outputs, log_std):
+        if isinstance(head, Categorical):
+            return distributions.Categorical(logits=outputs)
+        if isinstance(head, Bernoulli):
+            return distributions.Independent(distributions.Bernoulli(logits=outputs), 1)
+        return distributions.Independent(distributions.Normal(outputs, log_std.exp()), 1)
+
+    heads = ours.actions.heads
+    return [part(head, ours.outputs[rows].T, ours.log_std[rows, 0]) for head, rows, _ in heads]
+
+
+def torchs_log_prob(ours, actions):
+    return sum(
+        part.log_prob(actions[:, columns].reshape(-1, *part.event_shape))
+        for part, (_, _, columns) in zip(torchs_parts(ours), ours.actions.heads, strict=True)
+    )
+
+
+def surrogate(actor, steps, advantages, settings):
+    distribution = actor(steps)
+    ratio = (torchs_log_prob(distribution, steps.actions) - steps.log_prob).exp()
+    clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
+    gain = torch.minimum(ratio * advantages, clipped * advantages).mean()
+    entropy = sum(part.entropy() for part in torchs_parts(distribution))
+    return -gain - settings.entropy * entropy.mean()
 
 
 @pytest.mark.parametrize(
@@ -40,7 +72,7 @@ def test_the_written_out_update_is_torchs_adam_on_the_surrogate(actions, policy)
     agent, collector = new_agent(task, epochs=8, minibatches=1, entropy=0.1, policy_lr=0.01)
     steps = agent.assess(agent.play(collector, 60))
     advantages = steps.inputs[:, 0] * steps.actions[:, 0] + steps.actions[:, -1]
-    actor, exact = deepcopy(agent.actor).double(), steps.to(torch.float64)
+    actor, exact = deepcopy(agent.actor).double(), in_float64(steps)
     if policy:
         actor.network.register_forward_pre_hook(lambda module, given: given[0].double())
     optimizer = torch.optim.Adam(actor.parameters(), 0.01, eps=1e-5)
@@ -60,7 +92,7 @@ def test_the_written_out_update_is_torchs_adam_on_the_surrogate(actions, policy)
 def test_the_distribution_agrees_with_torchs():
     task = Task(lambda: Quiz(spaces.Box(-1, 1, (3,)), MIXED, lambda o, a: 0), max_steps=1)
     agent, collector = new_agent(task)
-    steps = agent.assess(agent.play(collector, 6)).to(torch.float64)
+    steps = in_float64(agent.assess(agent.play(collector, 6)))
     shape = deepcopy(agent.actor).double()(steps)
     ours = [
         replace(
@@ -68,21 +100,10 @@ def test_the_distribution_agrees_with_torchs():
         )
         for _ in range(2)
     ]
-    kinds = torch.distributions
-    first, second = (
-        [
-            kinds.Independent(kinds.Normal(d.outputs[:2].T, d.log_std[:2, 0].exp()), 1),
-            kinds.Categorical(logits=d.outputs[2:4].T),
-            kinds.Categorical(logits=d.outputs[4:7].T),
-            kinds.Independent(kinds.Bernoulli(logits=d.outputs[7:].T), 1),
-        ]
-        for d in ours
-    )
-    taken = [steps.actions[:, :2], steps.actions[:, 2], steps.actions[:, 3], steps.actions[:, 4:]]
-    log_prob = sum(part.log_prob(action) for part, action in zip(first, taken, strict=True))
+    first, second = map(torchs_parts, ours)
+    log_prob = torchs_log_prob(ours[0], steps.actions)
     torch.testing.assert_close(ours[0].log_prob(steps.actions), log_prob)
-    torch.testing.assert_close(ours[0].entropy(), sum(part.entropy() for part in first))
-    torch.testing.assert_close(ours[0].kl(ours[1]), sum(map(kinds.kl_divergence, first, second)))
+    torch.testing.assert_close(ours[0].kl(ours[1]), sum(map(kl_divergence, first, second)))
 
 
 def test_advantages_bootstrap_at_a_time_limit_and_not_at_the_end():
