@@ -47,7 +47,7 @@ class InnerData:
         `trains` is false if the solve takes no steps, so that the buffers stay as they are.
         """
         self.loss, self._curvature_loss, self._layout = loss, curvature_loss, layout
-        self._sources, self._state, self._current_params = sources, state, current_params
+        self._sources, self.state, self._current_params = sources, state, current_params
         self._fixed, self._trains = fixed, trains
         self._compiler = compiler
         self.ticker = Ticker()
@@ -66,7 +66,7 @@ class InnerData:
         if self._last and self.has_one_batch and self._last[0].is_pure:
             return self._last[1]
         if not (self._last and self.has_one_batch):
-            self.batch = self.stream.draw(lambda: self._current_params(self._state, params))
+            self.batch = self.stream.draw(lambda: self._current_params(self.state, params))
             self._sources.latest_tasks = self.batch if self.loss.tasks else None
         self._last = self._on_batch(self.batch, self._trains)
         return self._last[1]
@@ -76,31 +76,10 @@ class InnerData:
         """Whether no step after the first draws from the stream."""
         return self.stream.is_constant or self._fixed
 
-    @property
-    def can_draw_again(self) -> bool:
-        """Whether rewinding the stream gives the same batches, as far as is known.
-
-        An iterable without a length is presumed not to, since it may go on where it stopped.
-        """
-        likely = self.stream.can_start_again and self.stream.length is not None
-        return self.loss.known.get("can_draw_again", likely)
-
-    @can_draw_again.setter
-    def can_draw_again(self, found: bool) -> None:
-        self.loss.known["can_draw_again"] = found
-
-    @property
-    def buffers(self) -> Buffers:
-        return self._state.buffers
-
-    @buffers.setter
-    def buffers(self, buffers: Buffers) -> None:
-        self._state.buffers = buffers
-
     def fork(self, stream: Batches) -> "InnerData":
         """Return a copy that draws from `stream`, and updates buffers of its own."""
         fork = copy.copy(self)
-        fork.stream, fork._state = stream, self._state.copy()
+        fork.stream, fork.state = stream, self.state.copy()
         return fork
 
     def curvature_objective(self, params: Tensor) -> Objective:
@@ -139,15 +118,15 @@ class InnerData:
         return self._whole_objective or self._on_pass(self._inner_pass)
 
     def _draw(self, name: str, params: Tensor) -> Batch:
-        return self._sources[name].draw(lambda: self._current_params(self._state, params))
+        return self._sources[name].draw(lambda: self._current_params(self.state, params))
 
     def _keep(self, buffers: Buffers) -> None:
-        self.buffers = buffers
+        self.state.buffers = buffers
 
     def _on_batch(
         self, batch: Batch, train: bool = False, source: str = "inner"
     ) -> tuple[BatchLoss, Objective]:
-        buffers = self._state.buffers
+        buffers = self.state.buffers
         batch_loss = BatchLoss(self.loss, [batch], buffers, self._keep if train else None)
         objective = self._objective(batch_loss)
         objective.examples = functools.partial(self._sources.examples, source, batch)
@@ -156,7 +135,7 @@ class InnerData:
         return batch_loss, objective
 
     def _on_pass(self, batches: Pass, train: bool = False) -> Objective:
-        buffers, layout = self._state.buffers, self._layout
+        buffers, layout = self.state.buffers, self._layout
 
         def streamed(loss: Loss, keep: Callable[[Buffers], None] | None) -> Streamed:
             whole = WholePassLoss(loss, batches, buffers, self.ticker, keep)

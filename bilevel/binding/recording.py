@@ -28,6 +28,8 @@ from solvers.inner.recording import Recording
 
 _TEST_BATCHES = 4
 """This many batches must come out the same when drawn again, before the kept ones are dropped."""
+_REDRAWS = "can_draw_again"
+"""The key in `Loss.known` under which later outer steps find whether the batches repeated."""
 _OBJECTIVE_BYTES = 8_000
 """The memory that a kept objective takes beside its batch, mostly for its random state."""
 
@@ -64,7 +66,7 @@ class _RewindingRecording(Recording):
 
     def mark(self) -> _StepMark:
         step, data = self._objectives.position, self._data
-        return _StepMark(step, self._generators.states(), data.stream.mark(), data.buffers)
+        return _StepMark(step, self._generators.states(), data.stream.mark(), data.state.buffers)
 
     @contextlib.contextmanager
     def replaying(self) -> Iterator[None]:
@@ -80,7 +82,7 @@ class _RewindingRecording(Recording):
 
     def seek(self, mark: _StepMark, hold: bool = False) -> None:
         self._replay_stream.rewind(mark.position)
-        self._objectives.position, self._data.buffers = mark.step, mark.buffers
+        self._objectives.position, self._data.state.buffers = mark.step, mark.buffers
         self._generators.restore(mark.random)
 
     def _draw(self, params: Tensor) -> Objective:
@@ -99,7 +101,10 @@ class _CheckedRecording(_RewindingRecording):
 
     def __init__(self, data: InnerData) -> None:
         super().__init__(data)
-        self.can_draw_again = not self._max_over_ranks(not data.can_draw_again)
+        # An iterable without a length may go on where it stopped, and so is presumed not to repeat.
+        likely = data.stream.can_start_again and data.stream.length is not None
+        self._known = data.loss.known
+        self.can_draw_again = not self._max_over_ranks(not self._known.get(_REDRAWS, likely))
         self.seeks_slowly = bool(self._max_over_ranks(not Reader(data.stream.data).can_skip))
         self._keeps_all = self._objectives.keeps_new = True
         self._batch_bytes = 0
@@ -118,7 +123,7 @@ class _CheckedRecording(_RewindingRecording):
         if (step := self._objectives.position) < len(self._fingerprints):
             objective = super()._draw(params)
             if fingerprint(self._data.batch) != self._fingerprints[step]:
-                self._data.can_draw_again = False
+                self._known[_REDRAWS] = False
                 raise _changed_batch_error(step + 1)
             return objective
         if self._keeps_all and self.can_draw_again and self.kept_bytes > self.allowance:
@@ -139,7 +144,7 @@ class _CheckedRecording(_RewindingRecording):
         with self.replaying():
             self.seek(self._test_marks[0])
             changed = not all(map(self._is_same_batch, self._test_marks))
-        self._data.can_draw_again = self.can_draw_again = not self._max_over_ranks(changed)
+        self._known[_REDRAWS] = self.can_draw_again = not self._max_over_ranks(changed)
         if self.can_draw_again:
             self._keeps_all = self._objectives.keeps_new = False
             self._objectives.items, self.kept_bytes = {}, 0

@@ -92,12 +92,9 @@ class Generators:
     @contextlib.contextmanager
     def replaying(self, states: States) -> Iterator[None]:
         """Run the block with the generators in `states` set to them, then restore those."""
-        outside = self.states(states)
-        try:
+        with self.untouched(states):
             self.restore(states)
             yield
-        finally:
-            self.restore(outside)
 
 
 def storable(states: States) -> States:

@@ -21,6 +21,11 @@ def copy_loader(loader: DataLoader[Any], persistent_workers: bool) -> DataLoader
     return new
 
 
+def gradient_hooks(tensor: Tensor) -> list[Callable[[Tensor], Tensor | None]]:
+    """Return the hooks that `register_hook` put on a tensor."""
+    return list((getattr(tensor, "_backward_hooks", None) or {}).values())
+
+
 def declares_parameters(module: nn.Module) -> bool:
     """Return whether a module itself registered a parameter, even one that is `None`."""
     return bool(module._parameters)

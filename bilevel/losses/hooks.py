@@ -1,19 +1,14 @@
 """Apply the hooks on the user's tensors to our gradients, as `backward()` would apply them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from bilevel.data.draws import Draws
 from bilevel.data.randomness import replaying, torch_state
+from bilevel.data.torch_private import gradient_hooks
 from solvers.vectors import Gradients, Tensors
-
-
-def hooks_on(tensor: Tensor, table: str = "_backward_hooks") -> list[Callable[..., Any]]:
-    """Return the hooks in one of a tensor's tables, by default those of `register_hook`."""
-    return list((getattr(tensor, table, None) or {}).values())
 
 
 class Hooks:
@@ -21,7 +16,7 @@ class Hooks:
 
     def __init__(self, tensors: Tensors, tasks: int | None = None) -> None:
         self._tensors, self._tasks = tensors, tasks
-        self._hooks = [hooks_on(tensor) for tensor in tensors]
+        self._hooks = [gradient_hooks(tensor) for tensor in tensors]
         self.were_applied = False
         self._active: set[int] = set()
         """The ids of the hooks that have been seen to change a gradient."""

@@ -36,7 +36,7 @@ _NO_CONTEXT = contextlib.nullcontext()
 _CONSTANTS, _CONTAINERS = (int, float, str, type(None)), (list, tuple, dict)
 
 
-class Outcome(NamedTuple):
+class LossOutput(NamedTuple):
     """The result of one evaluation of a `Loss`."""
 
     values: list[Any]
@@ -57,7 +57,7 @@ class Loss:
     tasks: int | None
     sharded: bool
     verdicts: Callable[[], dict[str, Any]]
-    """Returns the cache of the checks that were run on this problem."""
+    """A function that returns the cached results of the checks on this problem."""
     hooks: Hooks
     monitor: CallMonitor
     applies_hooks: bool = False
@@ -88,7 +88,7 @@ class Loss:
         buffers: Buffers,
         batches: list[Batch],
         shares: list[float],
-    ) -> Outcome:
+    ) -> LossOutput:
         """Return the mean over every example of every batch, on every rank."""
         evaluate = self._on_tasks if self.tasks else self._on_batch
         if len(batches) == 1 and not self.sharded:
@@ -103,7 +103,7 @@ class Loss:
         values = [None if parts[0] is None else sum(parts) for parts in zip(*terms, strict=True)]
         if self.sharded:
             values = [value if value is None else sharding.total(value) for value in values]
-        return Outcome(values, metrics, buffers)
+        return LossOutput(values, metrics, buffers)
 
     def call(
         self, trees: tuple[Any, Any], params: Tensors, batch: Batch
@@ -121,7 +121,9 @@ class Loss:
         loss, metrics = self._read_loss(output)
         return [loss], metrics
 
-    def _on_batch(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
+    def _on_batch(
+        self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch
+    ) -> LossOutput:
         # Modules update their buffers in place, so each evaluation gets copies.
         copies = buffers
         if buffers.params or buffers.hyper:
@@ -133,9 +135,11 @@ class Loss:
                 self.params.current_buffers(trees[0], copies.params),
                 self.hyper.current_buffers(trees[1], copies.hyper),
             )
-        return Outcome(values, metrics, buffers)
+        return LossOutput(values, metrics, buffers)
 
-    def _on_tasks(self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch) -> Outcome:
+    def _on_tasks(
+        self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch
+    ) -> LossOutput:
         for path, leaf in contents(batch):
             if not (isinstance(leaf, Tensor) and leaf.ndim and leaf.size(0) == self.tasks):
                 raise ProblemError(
@@ -156,7 +160,7 @@ class Loss:
         values, metrics = tasks.evaluate(params, hyper, self.verdicts(), f"vmap on {self.name}")
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
             values = [values[0].mean() if self.name == "outer" else values[0].sum()]
-        return Outcome(
+        return LossOutput(
             values, {name: m.cpu().double().mean() for name, m in metrics.items()}, buffers
         )
 

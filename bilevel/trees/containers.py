@@ -22,7 +22,9 @@ to, are not part of the batch."""
 
 Split = Callable[[Any, int], tuple[dict[Any, Any], int]]
 """A rule for opening one value, such as `parts` or `items`."""
-Node = tuple[tuple[Any, ...], Any, dict[Any, Any]]
+Keys = tuple[Any, ...]
+Ids = tuple[int, ...]
+Node = tuple[Keys, Any, dict[Any, Any]]
 """The keys that lead from the root to a value, the value, and the value's parts."""
 
 _LEAVES = (Tensor, np.ndarray, str, int, float, nn.Module, type, types.ModuleType)
@@ -102,12 +104,7 @@ def walk(value: Any, split: Split = parts, objects: int = OBJECTS) -> list[Node]
 
 
 def _visit(
-    value: Any,
-    split: Split,
-    objects: int,
-    keys: tuple[Any, ...],
-    above: tuple[int, ...],
-    nodes: list[Node],
+    value: Any, split: Split, objects: int, keys: Keys, above: Ids, nodes: list[Node]
 ) -> None:
     held, objects = split(value, objects)
     nodes.append((keys, value, held))
@@ -141,7 +138,7 @@ def replace_each(
     function: Callable[[Tensor], Any],
     split: Split = parts,
     objects: int = OBJECTS,
-    above: tuple[int, ...] = (),
+    above: Ids = (),
 ) -> Any:
     """Copy `value` with `function` applied to each occurrence of a tensor.
 
