@@ -56,8 +56,8 @@ class Loss:
     hyper: Structure
     tasks: int | None
     sharded: bool
-    verdicts: Callable[[], dict[str, Any]]
-    """A function that returns the cached results of the checks on this problem."""
+    can_vmap: Callable[[], dict[str, Any]]
+    """A function that returns the problem's cache of which losses `vmap` gets right."""
     hooks: Hooks
     monitor: CallMonitor
     applies_hooks: bool = False
@@ -157,7 +157,7 @@ class Loss:
             return values, {name: torch.as_tensor(value) for name, value in metrics.items()}
 
         tasks = TaskBatch(one_task, self.kind, [*buffers.params, *buffers.hyper], tuple(batch))
-        values, metrics = tasks.evaluate(params, hyper, self.verdicts(), f"vmap on {self.name}")
+        values, metrics = tasks.evaluate(params, hyper, self.can_vmap(), f"vmap on {self.name}")
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
             values = [values[0].mean() if self.name == "outer" else values[0].sum()]
         return LossOutput(
