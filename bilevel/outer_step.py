@@ -109,6 +109,8 @@ class OuterStep:
         seconds = time.perf_counter() - started
         report = make_report(self.solution, pullback, self._inner_seconds, seconds)
         warnings |= self.binding.guards.review(self._assumptions(report))
+        if note := self.binding.guards.unchecked:
+            report = replace(report, message=f"{report.message} {note}")
         if (compiler := self.binding.compiler) and compiler.warning:
             warnings["compile"] = compiler.warning
         return Derivative(total, direct, pullback, report, warnings)

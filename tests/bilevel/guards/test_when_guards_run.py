@@ -177,10 +177,7 @@ def test_a_loss_that_starts_to_draw_after_many_solves_is_still_repeated():
 
 
 def note_on(problem):
-    """Return what is said of the checks that could not be made."""
-    trainer = bilevel.Trainer(problem, "unrolled")
-    trainer.step()
-    return trainer._binding.guards.unchecked
+    return bilevel.hypergradient(problem, "unrolled").report.message
 
 
 def only_float32(tensor):
