@@ -63,7 +63,7 @@ def _logged(unit: str, total: int, last: int, lines: int) -> Show:
     return show
 
 
-class Ticker:
+class SolveProgress:
     """Prints the progress of one long solve as plain lines, at growing intervals."""
 
     def __init__(self) -> None:

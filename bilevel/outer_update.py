@@ -13,7 +13,7 @@ from torch import Tensor
 from bilevel.binding.binding import Binding
 from bilevel.outer_step import Derivative
 from bilevel.ranges import parts_holding
-from bilevel.recipes.reading import Reading
+from bilevel.recipes.reading import RecipeSnapshot
 from bilevel.recipes.recipe import Recipe
 from bilevel.state import State
 from solvers.errors import ConfigError, ProblemError
@@ -144,7 +144,7 @@ class OptimizerRule(UpdateRule):
     def __init__(self, update: OuterUpdate, recipe: Recipe, group_lr: Mapping[str, float]) -> None:
         super().__init__(update)
         hyper, self._optimizer = update.binding.hyper, recipe.first_order()
-        reading = Reading(recipe, hyper, update.layout)
+        reading = RecipeSnapshot(recipe, hyper, update.layout)
         self._plan = reading.plan(lambda tensors: hyper.build(tensors, hyper.buffers))
         self.initial_moments = reading.moments
         self._lr = update.rates(group_lr, self._optimizer.lr) if group_lr else None
@@ -163,10 +163,10 @@ class OptimizerRule(UpdateRule):
         rule, plan = self._optimizer.rule, self._plan
         if (compiler := self._update.binding.compiler) is None:
             return plan.update(rule, free, gradient, moments, used, hyper, self._lr)[:2]
-        from solvers.inner.compiled_step import Settings, Step, compiled_update
+        from solvers.inner.compiled_step import Step, StepSettings, compiled_update
 
         rate = {} if self._lr is None else {"lr": self._lr}
-        settings = Settings.of(plan.settings(hyper, clock(moments)) | rate)
+        settings = StepSettings.of(plan.settings(hyper, clock(moments)) | rate)
         return compiled_update(Step(rule, plan, moments, settings), compiler, free, gradient, used)
 
 

@@ -10,11 +10,11 @@ import typer
 from rich.console import Console
 from rich.table import Column, Table
 
-from bilevel.commands import verbs
-from bilevel.commands.options import FolderOptions, RunOptions, Seeds, TuneOptions, verb
+from bilevel.commands import subcommands
+from bilevel.commands.options import FolderOptions, RunOptions, Seeds, TuneOptions, subcommand
 from bilevel.extras import require
 
-app = verbs.new_app(
+app = subcommands.new_app(
     "Train, tune and evaluate policies with BARFI, which learns how far to trust a heuristic "
     "reward. A config may name a Python function, and these commands run it."
 )
@@ -51,19 +51,19 @@ class ConfigFlags:
     )
 
 
-@verb(app)
+@subcommand(app)
 def train(task: Source, config_flags: ConfigFlags, options: RunOptions) -> None:
     """Train a policy, and keep its returns, plots and checkpoints in a folder."""
-    verbs.execute(*_prepare(task, options, asdict(config_flags)), options.resume)
+    subcommands.execute(*_prepare(task, options, asdict(config_flags)), options.resume)
 
 
-@verb(app)
+@subcommand(app)
 def tune(
     task: Source, config_flags: ConfigFlags, options: TuneOptions, seeds: Seeds = None
 ) -> None:
     """Search the config's tune.space with Optuna, and write the best config as best.toml."""
     flags = asdict(config_flags) | {"seeds": seeds}
-    verbs.search(*_prepare(task, options, flags, suffix="-study"), options.resume)
+    subcommands.search(*_prepare(task, options, flags, suffix="-study"), options.resume)
 
 
 @app.command()
@@ -86,7 +86,7 @@ def evaluate(
     )
 
 
-app.command()(verbs.plot)
+app.command()(subcommands.plot)
 
 
 @app.command()
@@ -113,15 +113,15 @@ def _prepare(
     path, out, changes, flags = Path(task), options.out, options.changes, flags | options.flags
     source: Path | dict[str, Any] = {"task": task}
     if task not in TASKS and (path.exists() or (path.suffix and ":" not in path.name)):
-        source, out = verbs.locate(path, out, suffix)
-    config = verbs.load(TrainingJob, source, changes, flags)
+        source, out = subcommands.locate(path, out, suffix)
+    config = subcommands.load(TrainingJob, source, changes, flags)
     folder = out or Path("runs", f"{config.task.rpartition(':')[2]}-{config.method}{suffix}")
     # A resumed run keeps its learner and its revision, unless the config names others.
     stored = stored_choices(folder) if options.resume else {}
     if changed := [name for name in stored if stored[name] != getattr(config.settings, name)]:
         named = given_settings(TrainingConfig.load(source).settings)
         kept = {f"settings.{name}": stored[name] for name in changed if not named.get(name)}
-        config = verbs.load(TrainingJob, source, changes, flags | kept)
+        config = subcommands.load(TrainingJob, source, changes, flags | kept)
     return TrainingJob, config, folder
 
 
@@ -131,4 +131,4 @@ def _require_extra() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    verbs.launch(app, arguments)
+    subcommands.launch(app, arguments)

@@ -87,7 +87,7 @@ class SecondOrder(Solver):
         if self.damping == "auto":
             note = f"The damping, {pullback.damping:.3g}, was chosen from the spectrum."
             pullback = replace(pullback, message=f"{pullback.message} {note}")
-        if self.curvature != "gauss_newton" and not problem.has_stand_in:
+        if self.curvature != "gauss_newton" and not problem.has_curvature_loss:
             return pullback
         if self.curvature == "gauss_newton" and pullback.status is Status.NEGATIVE_CURVATURE:
             message = (
@@ -95,7 +95,7 @@ class SecondOrder(Solver):
                 "the loss is convex in the outputs at which it is split: see bilevel.mark_outputs."
             )
             pullback = replace(pullback, message=message)
-        return as_approximation(pullback, self.curvature, problem.has_stand_in)
+        return as_approximation(pullback, self.curvature, problem.has_curvature_loss)
 
 
 def as_approximation(pullback: Pullback, curvature: str, of_curvature_loss: bool) -> Pullback:

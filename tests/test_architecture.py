@@ -22,23 +22,24 @@ FORBIDDEN = {
 LAYERS = {
     "rl_tasks": [
         "cli experiment",
-        "training states run rewards wrapping presets catalogue",
-        "courses",
-        "barfi",
-        "learners",
+        "training presets catalogue",
+        "run wrapping",
         "environments",
-        "experience",
-        "models policies features",
-        "task settings spaces jit",
+        "paper",
+        "barfi",
+        "ppo",
+        "models",
+        "algorithm budget",
+        "task features returns devices wrapper_statistics",
+        "settings spaces jit old_pickles",
     ],
     "bilevel": [
         "__main__ commands",
         "tuning",
         "runs",
         "storage",
-        "loop trainer gradient solution",
+        "loop trainer gradient",
         "checking",
-        "multi_fidelity",
         "outer_step outer_update line_search snapshot",
         "binding",
         "guards",
@@ -61,6 +62,7 @@ LAYERS = {
         "curvature",
         "derivatives",
         "compiling traceable",
+        "torch_private",
         "errors settings report vectors",
     ],
 }
@@ -127,7 +129,7 @@ def test_the_top_of_benchmarks_holds_only_scripts():
 
 def test_torchopt_is_imported_in_one_file():
     users = [path.name for path in (ROOT / "solvers").rglob("*.py") if "torchopt" in imports(path)]
-    assert users == ["rules.py"]
+    assert users == ["torchopt_adapter.py"]
 
 
 def test_the_whole_public_api_loads_no_heavy_extra():

@@ -124,8 +124,8 @@ def test_every_verb_has_every_option(site, name):
     sections = dict(
         re.findall(r'<h3 id="(.+?)"(.*?)(?=<h3|$)', read(site, "reference/commands"), re.S)
     )
-    for verb, command in typer.main.get_command(app).commands.items():
-        listed = re.findall(r"<tr>\s*<td><code>([-\w]+)", sections[f"{name}-{verb}"])
+    for subcommand, command in typer.main.get_command(app).commands.items():
+        listed = re.findall(r"<tr>\s*<td><code>([-\w]+)", sections[f"{name}-{subcommand}"])
         assert listed == [
             p.opts[0] if p.opts[0].startswith("-") else p.metavar or p.name.upper()
             for p in command.params

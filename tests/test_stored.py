@@ -56,9 +56,9 @@ def resume(tmp_path, monkeypatch):
     for module in (noisy, own_task):
         shutil.copy(module.__file__, tmp_path)
 
-    def resume(command, verb, folder, *more):
+    def resume(command, subcommand, folder, *more):
         shutil.copytree(FIXTURES / folder, folder)
-        assert exit_code(command, verb, folder, "--resume", *more) == 0
+        assert exit_code(command, subcommand, folder, "--resume", *more) == 0
         return Path(folder)
 
     return resume
@@ -98,7 +98,7 @@ def test_the_training_state_of_a_users_task_keeps_its_learner():
 
 
 @pytest.mark.parametrize(
-    ("command", "verb", "folder", "longer", "column"),
+    ("command", "subcommand", "folder", "longer", "column"),
     [
         pytest.param(
             bilevel_command, "run", "auto-run-v1", "--set=steps=6", "outer_loss", marks=same_dropout
@@ -109,8 +109,8 @@ def test_the_training_state_of_a_users_task_keeps_its_learner():
         (barfi_command, "train", "barfi-ppo-run-v1", "--steps=200", "return"),
     ],
 )
-def test_a_run_folder_continues(resume, command, verb, folder, longer, column):
-    rows = read_csv(resume(command, verb, folder, longer) / "metrics.csv")
+def test_a_run_folder_continues(resume, command, subcommand, folder, longer, column):
+    rows = read_csv(resume(command, subcommand, folder, longer) / "metrics.csv")
     assert [row[column] for row in rows] == pytest.approx(CONTINUED[folder], rel=1e-3)
 
 

@@ -22,7 +22,7 @@ from bilevel.losses.loss import BatchLoss, Loss
 from bilevel.losses.monitor import CallMonitor, LossHistory
 from bilevel.problem import Problem, inner_optimizer, require_problem
 from bilevel.ranges import Ranges
-from bilevel.recipes.reading import Reading
+from bilevel.recipes.reading import RecipeSnapshot
 from bilevel.recipes.recipe import as_recipe
 from bilevel.state import State
 from bilevel.trees.containers import tensors_in
@@ -88,7 +88,7 @@ class Binding:
         self.hyper_hooks = Hooks(self.hyper.tensors)
         self.ranges = Ranges(problem.constraints, self.hyper)
         recipe = as_recipe(problem.inner_optimizer)
-        self._recipe = Reading(recipe, self.params, self.layout) if recipe else None
+        self._recipe = RecipeSnapshot(recipe, self.params, self.layout) if recipe else None
         self._first_moments = self._recipe.moments if self._recipe else {}
         if recipe and problem.inner_lr is None:
             recipe.warn_of_lost_scheduler(problem.hyper)
@@ -159,9 +159,9 @@ class Binding:
             plan=self._plan(state),
             moments=state.moments if problem.inner_start is None else self._first_moments,
             data=data.minibatches(),
-            has_stand_in=problem.curvature_loss is not None,
+            has_curvature_loss=problem.curvature_loss is not None,
             record=lambda: record(data),
-            progress=data.ticker.step,
+            progress=data.progress.step,
             carried=None if warm_start is None else state.memory,
             restarts=warm_start is False,
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 from bilevel.data.batches import Batch, Batches
 from bilevel.data.passes import Pass
 from bilevel.data.sources import Sources
-from bilevel.display import Ticker
+from bilevel.display import SolveProgress
 from bilevel.losses.loss import BatchLoss, Buffers, Loss
 from bilevel.losses.whole_pass import WholePassLoss
 from bilevel.state import State
@@ -50,7 +50,7 @@ class InnerData:
         self._sources, self.state, self._current_params = sources, state, current_params
         self._fixed, self._trains = fixed, trains
         self._compiler = compiler
-        self.ticker = Ticker()
+        self.progress = SolveProgress()
         self._last: tuple[BatchLoss, Objective] | None = None
         self._whole_objective: Objective | None = None
         self.stream = sources["inner"]
@@ -131,14 +131,16 @@ class InnerData:
         objective = self._objective(batch_loss)
         objective.examples = functools.partial(self._sources.examples, source, batch)
         if self._curvature_loss:
-            objective.stand_in = self._objective(BatchLoss(self._curvature_loss, [batch], buffers))
+            objective.curvature_loss = self._objective(
+                BatchLoss(self._curvature_loss, [batch], buffers)
+            )
         return batch_loss, objective
 
     def _on_pass(self, batches: Pass, train: bool = False) -> Objective:
         buffers, layout = self.state.buffers, self._layout
 
         def streamed(loss: Loss, keep: Callable[[Buffers], None] | None) -> Streamed:
-            whole = WholePassLoss(loss, batches, buffers, self.ticker, keep)
+            whole = WholePassLoss(loss, batches, buffers, self.progress, keep)
 
             def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
                 return whole.mean(lambda batch_loss: term(self._objective(batch_loss)), task)
@@ -147,7 +149,7 @@ class InnerData:
 
         objective = streamed(self.loss, self._keep if train else None)
         if self._curvature_loss:
-            objective.stand_in = streamed(self._curvature_loss, None)
+            objective.curvature_loss = streamed(self._curvature_loss, None)
         return objective
 
     def _objective(self, batch_loss: BatchLoss) -> Objective:

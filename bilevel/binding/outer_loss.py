@@ -11,7 +11,7 @@ from torch import Tensor
 from bilevel.binding.binding import Binding
 from bilevel.data.batches import Batch
 from bilevel.data.passes import Pass
-from bilevel.display import Ticker
+from bilevel.display import SolveProgress
 from bilevel.losses.loss import BatchLoss, as_numbers
 from bilevel.losses.whole_pass import WholePassLoss
 from bilevel.state import State
@@ -75,7 +75,7 @@ class OuterLoss:
             seen.append(found.metrics)
             return [found.cotangent, found.cotangent.new_tensor(found.loss), *found.direct]
 
-        whole = WholePassLoss(self._binding.outer, batches, self._state.buffers, Ticker())
+        whole = WholePassLoss(self._binding.outer, batches, self._state.buffers, SolveProgress())
         cotangent, loss, *direct = whole.mean(of_batch, "outer gradient")
         assert cotangent is not None
         assert loss is not None
@@ -101,7 +101,7 @@ class OuterLoss:
         In other modes the loss has to run in Python anyway, and then autograd is just as quick.
         """
         compiler, layout = self._binding.compiler, self._binding.layout
-        if compiler is None or compiler.promises is None:
+        if compiler is None or compiler.static_traces is None:
             return None
         point = layout, self._state.params, self._state.hyper
         traced, routine = compiler.trace(batch_loss, "outer", *point), partial(_gradients, layout)

@@ -24,7 +24,7 @@ from bilevel.losses.loss import Buffers
 from bilevel.trees.containers import contents
 from solvers.derivatives.objective import Objective
 from solvers.errors import ProblemError
-from solvers.inner.recording import Recording
+from solvers.inner.recording import BatchRecording
 
 _TEST_BATCHES = 4
 """This many batches must come out the same when drawn again, before the kept ones are dropped."""
@@ -43,13 +43,13 @@ class _StepMark(NamedTuple):
     buffers: Buffers
 
 
-def record(data: InnerData) -> Recording:
+def record(data: InnerData) -> BatchRecording:
     """Start a recording of the inner steps' objectives."""
     is_in_memory = data.has_one_batch or isinstance(data.stream.data, Sequence)
     return _RewindingRecording(data) if is_in_memory else _CheckedRecording(data)
 
 
-class _RewindingRecording(Recording):
+class _RewindingRecording(BatchRecording):
     """Replays by rewinding a second stream over the data, so that training's stream stays put."""
 
     def __init__(self, data: InnerData) -> None:

@@ -116,7 +116,7 @@ def _compare(
     """Return the worst relative error along some directions, and the differences' uncertainty."""
     layout, hyper, plan = repeatable.layout, repeatable.free, step.solution.problem.plan
     units: Tensor | float = min(norm(hyper), 10 * hyper.abs().max().item()) or 1.0
-    if step.binding.ranges or (plan and plan.is_steered):  # a rate and a momentum share no scale
+    if step.binding.ranges or (plan and plan.is_learned):  # a rate and a momentum share no scale
         units = repeatable.units
     gradient = repeatable.free_gradient(found.total) * units
     eps = max(torch.finfo(dtype).eps for dtype in (layout.precision, step.binding.layout.precision))
@@ -143,7 +143,7 @@ def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
     if found.pullback.is_estimate and data and data.whole:
         objective = with_decay(data.whole(), step.solution.problem)
     if report.curvature != "curvature_loss":
-        objective = replace(objective, stand_in=None)
+        objective = replace(objective, curvature_loss=None)
     linearize = gauss_newton if report.curvature == "gauss_newton" else hessian
     try:
         curvature = Curvature(objective, step.solution.params, step.state.hyper, 0.0, linearize)

@@ -10,10 +10,10 @@ from rich.table import Table
 from rich.text import Text
 
 import bilevel
-from bilevel.commands import verbs
-from bilevel.commands.options import Changes, RunOptions, TuneOptions, verb
+from bilevel.commands import subcommands
+from bilevel.commands.options import Changes, RunOptions, TuneOptions, subcommand
 
-app = verbs.new_app(
+app = subcommands.new_app(
     "Run, check, tune and compare bi-level experiments from a config file. "
     "A config names a Python function, and these commands run it."
 )
@@ -24,14 +24,14 @@ Source = Annotated[
 ]
 
 
-@verb(app)
+@subcommand(app)
 def run(config: Source, options: RunOptions) -> None:
     """Optimise a problem, and keep its metrics, plots and checkpoints in a folder."""
     from bilevel.runs.problem_job import ProblemJob
 
-    path, folder = verbs.locate(config, options.out)
-    settings = verbs.load(ProblemJob, path, options.changes, options.flags)
-    verbs.execute(ProblemJob, settings, folder, options.resume)
+    path, folder = subcommands.locate(config, options.out)
+    settings = subcommands.load(ProblemJob, path, options.changes, options.flags)
+    subcommands.execute(ProblemJob, settings, folder, options.resume)
 
 
 @app.command()
@@ -39,23 +39,23 @@ def check(config: Source, changes: Changes = None) -> None:
     """Test the hypergradient and say what to change. The exit status is 1 if anything is wrong."""
     from bilevel.runs.problem_job import ProblemJob, build_problem
 
-    settings = verbs.load(ProblemJob, verbs.locate(config, None)[0], changes, {})
+    settings = subcommands.load(ProblemJob, subcommands.locate(config, None)[0], changes, {})
     diagnosis = bilevel.check(build_problem(settings), settings.solver)
     print(diagnosis)
     raise typer.Exit(0 if diagnosis.ok else 1)
 
 
-@verb(app)
+@subcommand(app)
 def tune(config: Source, options: TuneOptions) -> None:
     """Search the config's tune.space with Optuna, and write the best config as best.toml."""
     from bilevel.runs.problem_job import ProblemJob
 
-    path, folder = verbs.locate(config, options.out, suffix="-study")
-    settings = verbs.load(ProblemJob, path, options.changes, options.flags)
-    verbs.search(ProblemJob, settings, folder, options.resume)
+    path, folder = subcommands.locate(config, options.out, suffix="-study")
+    settings = subcommands.load(ProblemJob, path, options.changes, options.flags)
+    subcommands.search(ProblemJob, settings, folder, options.resume)
 
 
-app.command()(verbs.plot)
+app.command()(subcommands.plot)
 
 
 @app.command()
@@ -82,4 +82,4 @@ def _one_line(text: str) -> Text:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    verbs.launch(app, arguments)
+    subcommands.launch(app, arguments)

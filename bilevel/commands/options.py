@@ -1,6 +1,6 @@
 """The options that `bilevel` and `barfi` share, each declared once.
 
-Options come in groups, as dataclasses. `verb` turns each field of a group into an option.
+Options come in groups, as dataclasses. `subcommand` turns each field of a group into an option.
 """
 
 import functools
@@ -61,7 +61,7 @@ class TuneOptions(FolderOptions):
         return super().flags | {"tune.trials": self.trials}
 
 
-def verb(app: typer.Typer) -> Callable[[Callable[..., None]], None]:
+def subcommand(app: typer.Typer) -> Callable[[Callable[..., None]], None]:
     """Register a subcommand as `app.command()` does, with an option for each dataclass field."""
 
     def add(function: Callable[..., None]) -> None:

@@ -8,11 +8,11 @@ from torch import nn
 
 from bilevel.data.torch_private import declares_parameters, map_pytree_tensors
 from bilevel.trees.structure import leaves
-from solvers.derivatives.outputs import Recording
+from solvers.derivatives.outputs import MarkedOutputs
 
 
 @contextlib.contextmanager
-def recording_outputs(params: Any, recording: Recording) -> Iterator[None]:
+def recording_outputs(params: Any, recording: MarkedOutputs) -> Iterator[None]:
     """Wrap each module's `forward` for the block, to add its outputs to `recording`.
 
     Only the outermost calls are recorded, unless `recording.at_layers` is set. `params` must be

@@ -9,7 +9,7 @@ from torch import Tensor
 from bilevel.data import sharding
 from bilevel.data.draws import Draws
 from bilevel.data.passes import Pass
-from bilevel.display import Ticker
+from bilevel.display import SolveProgress
 from bilevel.losses.loss import BatchLoss, Buffers, Loss
 from solvers.vectors import Gradients, Tensors
 
@@ -22,11 +22,11 @@ class WholePassLoss:
         loss: Loss,
         batches: Pass,
         buffers: Buffers,
-        ticker: Ticker,
+        progress: SolveProgress,
         keep_buffers: Callable[[Buffers], None] | None = None,
     ) -> None:
         self._loss, self._batches, self._buffers = loss, batches, buffers
-        self._ticker, self._keep_buffers = ticker, keep_buffers
+        self._progress, self._keep_buffers = progress, keep_buffers
         self._draws = Draws(loss.monitor.generators)
         self._in_one_graph: BatchLoss | None = None
         self.sizes, examples = sharding.batch_sizes(batches.sizer, batches.shapes, loss.sharded)
@@ -50,7 +50,7 @@ class WholePassLoss:
         local, buffers = replace(self._loss, sharded=False), self._buffers
         sums: list[Tensor | None] = []
         with self._draws.repeated():
-            steps = self._ticker.follow(self._batches, task, len(self._batches))
+            steps = self._progress.follow(self._batches, task, len(self._batches))
             for batch, share in zip(steps, self._shares, strict=True):
                 batch_loss = BatchLoss(local, [(batch,)], buffers)
                 sums = _accumulate(sums, term(batch_loss), share)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from solvers.inner.torchopt_adapter import TorchoptAdapter
 
 
-class Reading:
+class RecipeSnapshot:
     """A snapshot of a recipe, which later changes to the user's objects do not affect."""
 
     def __init__(self, recipe: Recipe, structure: Structure, layout: Layout) -> None:
@@ -72,7 +72,7 @@ class Reading:
             self._groups,
             settings,
             varies=bool(self._schedule or learn),
-            is_steered=learn is not None,
+            is_learned=learn is not None,
             accumulate=self._recipe.accumulate,
             tasks=tasks or 1,
             torchopt=self._torchopt,

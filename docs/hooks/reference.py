@@ -94,8 +94,10 @@ def _command(name: str) -> str:
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
     module = project["project"]["scripts"][name].partition(":")[0]
     group: Any = typer.main.get_command(importlib.import_module(module).app)
-    verbs = (_verb(f"{name} {verb}", command) for verb, command in group.commands.items())
-    return f"{group.help}\n\n{''.join(verbs)}"
+    subcommands = (
+        _verb(f"{name} {subcommand}", command) for subcommand, command in group.commands.items()
+    )
+    return f"{group.help}\n\n{''.join(subcommands)}"
 
 
 def _verb(name: str, command: Any) -> str:

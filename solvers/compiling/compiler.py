@@ -68,7 +68,7 @@ _without_loss: Programs = {}
 class Compiler:
     """Traces losses and runs routines on them as machine code, or records why it cannot."""
 
-    promises: dict[Hashable, StaticTrace] | None = None
+    static_traces: dict[Hashable, StaticTrace] | None = None
     """The traces of losses under `compile="static"`, which need not run again."""
     warning: str = ""
     _refused: set[str] = field(default_factory=set)
@@ -84,10 +84,10 @@ class Compiler:
             return own.traced
         if name in self._refused:
             return None
-        given = own.given() if own and self.promises is not None else None
-        if own and given and self.promises is not None:
+        given = own.given() if own and self.static_traces is not None else None
+        if own and given and self.static_traces is not None:
             key = name, given[0], layout.form, *((part.shape, part.dtype) for part in hyper)
-            if static := self.promises.get(key):
+            if static := self.static_traces.get(key):
                 own.skip()
                 own.traced, own.is_final = _on_batch(static, given[1]), True
                 return own.traced
@@ -113,9 +113,9 @@ class Compiler:
             own.is_final = own.traced is not None and _are_alike(own.traced, traced)
             own.traced = traced
             is_static = not tape.draws and own.can_be_skipped()
-            if given and is_static and self.promises is not None:
-                if len(self.promises) < MAX_LOSSES:
-                    self.promises[key] = _static_trace(traced, given[1])
+            if given and is_static and self.static_traces is not None:
+                if len(self.static_traces) < MAX_LOSSES:
+                    self.static_traces[key] = _static_trace(traced, given[1])
                 own.is_final = True
         return traced
 

@@ -68,7 +68,7 @@ class _Split:
         self, objective: Objective, params: Tensor, hyper: Tensors, at_layers: bool
     ) -> None:
         self._objective, self._params = objective, params
-        self.recording = outputs.Recording(at_layers)
+        self.recording = outputs.MarkedOutputs(at_layers)
         recorded = replace(objective, function=self._record)
         self.gradient = recorded.differentiable_gradient(params, hyper, self._backward)
 

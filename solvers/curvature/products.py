@@ -32,7 +32,7 @@ class Curvature:
     ) -> None:
         self.params = params.detach()
         self.damping = damping
-        self.symmetric = objective.kind == "loss" or objective.stand_in is not None
+        self.symmetric = objective.kind == "loss" or objective.curvature_loss is not None
         self.precision = objective.layout.precision
         self.examples = objective.examples
         self.products = 0
@@ -40,7 +40,7 @@ class Curvature:
         """The ratio ‖H·vector‖ / ‖vector‖ in the first product."""
         self._warnings: list[str] = []
         self._kept: dict[str, Any] = {}
-        if objective.stand_in is None:
+        if objective.curvature_loss is None:
             self._linear = self._linearized(objective, hyper, linearize)
         else:
             product = self._linearized(objective.curved, hyper, linearize).product

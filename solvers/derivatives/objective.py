@@ -47,7 +47,7 @@ class Objective:
     kind: InnerKind = "loss"
     weight_decay: float = 0.0
     """The optimiser's L2 term. It moves the solution, so the curvature must include it."""
-    stand_in: "Objective | None" = None
+    curvature_loss: "Objective | None" = None
     """The `curvature_loss` on the same batch, whose Hessian replaces this objective's."""
     name: str = "inner"
     examples: Callable[[], int] = field(default=lambda: 1)
@@ -66,9 +66,9 @@ class Objective:
     @property
     def curved(self) -> "Objective":
         """The objective whose Hessian is the curvature."""
-        if self.stand_in is None:
+        if self.curvature_loss is None:
             return self
-        return replace(self.stand_in, weight_decay=self.weight_decay)
+        return replace(self.curvature_loss, weight_decay=self.weight_decay)
 
     def as_trained(self, share: float = 1.0) -> "Objective":
         """Turn the hooks on. They see the gradient of this batch's `share` of a step's loss."""

@@ -40,7 +40,7 @@ class Marks:
 
 
 @dataclass(frozen=True)
-class Recording:
+class MarkedOutputs:
     """The outputs that were marked during one evaluation of a loss."""
 
     at_layers: bool
@@ -49,7 +49,7 @@ class Recording:
     by_models: Marks = field(default_factory=Marks)
 
 
-active: ContextVar[Recording | None] = ContextVar("recording", default=None)
+active: ContextVar[MarkedOutputs | None] = ContextVar("recording", default=None)
 
 
 def mark_outputs(outputs: Tensor) -> Tensor:

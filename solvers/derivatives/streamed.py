@@ -68,8 +68,10 @@ def accumulated(draw: Callable[[], Objective], count: int) -> Objective:
             yield drawn[index]
 
     objective = _mean_of(batches, drawn[0], count)
-    if drawn[0].stand_in is not None:
-        objective.stand_in = _mean_of(lambda: (b.curved for b in batches()), drawn[0].curved, count)
+    if drawn[0].curvature_loss is not None:
+        objective.curvature_loss = _mean_of(
+            lambda: (b.curved for b in batches()), drawn[0].curved, count
+        )
     return objective
 
 

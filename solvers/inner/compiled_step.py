@@ -24,7 +24,7 @@ _FLAGS = {"maximize", "nesterov", "amsgrad", "centered", "decoupled_weight_decay
 _TORCHOPT = "the steps of a torchopt optimiser are not compiled"
 
 
-class Settings(NamedTuple):
+class StepSettings(NamedTuple):
     """An optimiser's settings, split into constants of the compiled code and its arguments."""
 
     form: tuple[tuple[str, Any], ...]
@@ -32,7 +32,7 @@ class Settings(NamedTuple):
     given: list[Tensor | float]
 
     @classmethod
-    def of(cls, values: ByGroup) -> "Settings":
+    def of(cls, values: ByGroup) -> "StepSettings":
         given: list[Tensor | float] = []
 
         def part(name: str, value: Any) -> Any:
@@ -63,7 +63,12 @@ class Step:
     """
 
     def __init__(
-        self, rule: Rule, plan: Plan | None, moments: Moments, settings: Settings, count: int = 1
+        self,
+        rule: Rule,
+        plan: Plan | None,
+        moments: Moments,
+        settings: StepSettings,
+        count: int = 1,
     ) -> None:
         """The routine takes `count` steps in a row, on the same batch and with the same
         settings."""

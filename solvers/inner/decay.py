@@ -86,11 +86,11 @@ def _penalised(objective: Objective, decays: _Decays) -> Objective:
                 loss = loss + weight / 2 * piece.square().sum()
         return loss
 
-    stand_in = objective.stand_in and _penalised(objective.stand_in, decays)
+    curvature_loss = objective.curvature_loss and _penalised(objective.curvature_loss, decays)
     if not isinstance(objective, Streamed):
-        return replace(objective, function=function, stand_in=stand_in)
+        return replace(objective, function=function, curvature_loss=curvature_loss)
 
     def mean(term: Callable[[Objective], Gradients], task: str) -> Gradients:
         return objective.mean(lambda batch: term(_penalised(batch, decays)), task)
 
-    return replace(objective, function=function, stand_in=stand_in, mean=mean)
+    return replace(objective, function=function, curvature_loss=curvature_loss, mean=mean)

@@ -15,7 +15,7 @@ from solvers.derivatives.objective import Gradient, Objective
 from solvers.derivatives.streamed import accumulated
 from solvers.errors import ProblemError
 from solvers.inner import lbfgs
-from solvers.inner.compiled_step import Settings, Step, compiled_step
+from solvers.inner.compiled_step import Step, StepSettings, compiled_step
 from solvers.inner.decay import with_decay
 from solvers.inner.optimizers import Adam, FirstOrder, Lbfgs, Moments, Sgd
 from solvers.inner.plan import ByGroup, clock
@@ -144,8 +144,8 @@ class Descent:
         return lr.detach() if isinstance(lr, Tensor) and not order else lr
 
     @functools.cached_property
-    def _constant_settings(self) -> Settings:
-        return Settings.of(dict(self._values))
+    def _constant_settings(self) -> StepSettings:
+        return StepSettings.of(dict(self._values))
 
     def _compiled(
         self, at: Iterate, objective: Objective, order: int, count: int = 1
@@ -158,7 +158,7 @@ class Descent:
                     plan.settings(problem.hyper, clock(at.moments)) if plan else self._values
                 )
             rate = {"lr": self._rate(at, order)} if problem.learning_rate else {}
-            settings = Settings.of(values | rate)
+            settings = StepSettings.of(values | rate)
         step = Step(self.optimizer.rule, plan, at.moments, settings, count)
         moved = compiled_step(step, objective, at.params, problem.hyper, order)
         return moved and Iterate(moved.params, moved.moments, at.steps + count, moved.gradient)
@@ -202,7 +202,7 @@ def with_first_order(problem: InnerProblem) -> InnerProblem:
     if problem.stochastic:
         return replace(problem, optimizer=Adam(lr=0.01))
     start = problem.start.detach()
-    objective = replace(problem.next_objective(start), stand_in=None)
+    objective = replace(problem.next_objective(start), curvature_loss=None)
     radius = spectral_radius(Curvature(objective, start, problem.hyper))
     return replace(problem, optimizer=Sgd(lr=1 / (radius or 1.0)))
 

@@ -31,7 +31,7 @@ class Plan:
     alone."""
     varies: bool = False
     """Whether the settings may change with the step. The moments then count steps in `clock`."""
-    is_steered: bool = False
+    is_learned: bool = False
     """Whether the settings may depend on hyper."""
     accumulate: int = 1
     tasks: int = 1

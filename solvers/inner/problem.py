@@ -9,7 +9,7 @@ from torch import Tensor
 from solvers.derivatives.objective import InnerKind, Objective
 from solvers.inner.optimizers import FirstOrder, Moments, Optimizer
 from solvers.inner.plan import Plan
-from solvers.inner.recording import Progress, Recording
+from solvers.inner.recording import BatchRecording, Progress
 from solvers.vectors import Layout, Tensors
 
 Memory = dict[str, Tensor]
@@ -63,19 +63,19 @@ class InnerProblem:
     moments: Moments = field(default_factory=dict)
     data: Minibatches | None = None
     """Access to the batches, or `None` if there is only one."""
-    has_stand_in: bool = False
-    """Whether the user gave a `curvature_loss`, which each objective holds as its `stand_in`."""
+    has_curvature_loss: bool = False
+    """Whether the user gave a `curvature_loss`, which each objective holds as its `curvature_loss`."""
     carried: Memory | None = None
     """The solver's memory in a trainer, and `None` for a single hypergradient."""
     restarts: bool = False
     """Whether each outer step starts again from the first params."""
-    record: Callable[[], Recording] | None = None
+    record: Callable[[], BatchRecording] | None = None
     """Starts a recording that can replay `next_objective`. It is `None` if the batch is fixed."""
     progress: Progress = lambda task, done, total: None
 
     @property
     def has_symmetric_curvature(self) -> bool:
-        return self.kind == "loss" or self.has_stand_in
+        return self.kind == "loss" or self.has_curvature_loss
 
     @property
     def can_take_single_steps(self) -> bool:
@@ -87,14 +87,14 @@ class InnerProblem:
             return False
         continues = self.carried is not None and not (self.restarts or self.needs_unrolling)
         stepwise = isinstance(self.optimizer, FirstOrder) or not (
-            self.optimizer or self.has_stand_in
+            self.optimizer or self.has_curvature_loss
         )
         return continues and stepwise and self.steps != 0
 
     @property
     def path_depends_on_hyper(self) -> bool:
         """Whether hyper may set the start or the optimiser's settings, as only unrolling sees."""
-        learned = self.plan is not None and self.plan.is_steered
+        learned = self.plan is not None and self.plan.is_learned
         return self.start.requires_grad or self.learning_rate is not None or learned
 
     @property

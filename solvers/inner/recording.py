@@ -12,7 +12,7 @@ Progress = Callable[[str, int, int], None]
 """A callback that takes an activity's name, its finished steps and its total steps."""
 
 
-class Recording:
+class BatchRecording:
     """The objectives of one inner solve, in order. This base class serves a fixed batch."""
 
     can_draw_again = True

@@ -114,7 +114,7 @@ def _choose(problem: InnerProblem) -> tuple[Solver, str]:
             return Soba(), "the batches keep changing"
         if symmetric and problem.data and not problem.data.can_run_dry:
             return Amigo(), "the batches keep changing"
-    if first_order and steps and steps <= FEW_STEPS and not problem.has_stand_in:
+    if first_order and steps and steps <= FEW_STEPS and not problem.has_curvature_loss:
         return Unrolled(), f"{steps} inner steps are cheap to unroll and may not converge"
     whole = bool(problem.carried is None and problem.data and problem.data.length())
     budget = {"max_iter": PASSES} if whole and problem.stochastic else {}

@@ -50,7 +50,7 @@ class Penalty(Pointwise):
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         pullback = replace(self._pull_back(solution, cotangent), damping=self.damping)
-        if solution.problem.has_stand_in:
+        if solution.problem.has_curvature_loss:
             own = solution.objective.gradient(solution.params, solution.problem.hyper).vector
             pullback = as_approximation(replace(pullback, inner_gradient=own), "hessian", True)
         return with_data_noted(pullback, solution)
@@ -67,7 +67,7 @@ class Penalty(Pointwise):
 
         direction, distance = cotangent / size, probe_distance(solution, self.radius)
         scale = objective.curvature_along(direction, params, hyper, gradient)
-        if solution.problem.has_stand_in:
+        if solution.problem.has_curvature_loss:
             _require_changing_gradient(solution, direction, scale)
         scale += self.damping
         force, iterations = distance * (scale or 1.0), 0

@@ -12,7 +12,7 @@ from solvers.derivatives.autodiff import vjp
 from solvers.derivatives.objective import Objective
 from solvers.errors import ConfigError
 from solvers.inner.descent import Descent, Iterate
-from solvers.inner.recording import Recording
+from solvers.inner.recording import BatchRecording
 from solvers.unrolling.schedule import default_slots, stops
 from solvers.vectors import Gradients, Tensors, add, norm
 
@@ -33,7 +33,9 @@ class CheckpointedRun:
 
     def __init__(self, descent: Descent, memory_mb: float | None) -> None:
         problem = descent.problem
-        self.recording = problem.record() if problem.record else Recording(problem.next_objective)
+        self.recording = (
+            problem.record() if problem.record else BatchRecording(problem.next_objective)
+        )
         recorded = replace(problem, next_objective=self.recording.next_objective)
         self.descent = Descent(recorded, descent.optimizer)
         self._memory_mb, self._slots = memory_mb, 1

@@ -79,7 +79,8 @@ def steps_at_solution(solved: InnerSolution) -> tuple[InnerProblem, bool]:
     problem, objective = solved.problem, solved.objective
     precision = problem.layout.precision
     eigenvalues = ritz_values(
-        Curvature(replace(objective, stand_in=None), solved.params, problem.hyper), products=40
+        Curvature(replace(objective, curvature_loss=None), solved.params, problem.hyper),
+        products=40,
     )
     lowest, largest = eigenvalues[0].item(), eigenvalues.abs().max().item() or 1.0
     # Exactly flat directions carry no gradient, so they need not be waited for.

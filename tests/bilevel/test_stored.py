@@ -46,9 +46,9 @@ def test_a_trainer_takes_the_steps_that_it_took(name, was_stored):
 def resume(cli):
     shutil.copy(stored_problems.__file__, ".")
 
-    def resume(verb, folder, *more):
+    def resume(subcommand, folder, *more):
         shutil.copytree(STORED / folder, folder)
-        return cli(verb, folder, "--resume", *more).err
+        return cli(subcommand, folder, "--resume", *more).err
 
     return resume
 

@@ -15,8 +15,8 @@ RIDGE = Path(__file__).parents[3] / "configs" / "ridge.toml"
 
 HELP_WITHOUT_TORCH = """
 import contextlib, sys, bilevel.commands.main, rl_tasks.cli
-for cli, verb in (bilevel.commands.main, "run"), (rl_tasks.cli, "train"):
-    for arguments in ["--help"], [verb, "--help"]:
+for cli, subcommand in (bilevel.commands.main, "run"), (rl_tasks.cli, "train"):
+    for arguments in ["--help"], [subcommand, "--help"]:
         with contextlib.suppress(SystemExit):
             cli.main(arguments)
 assert not {"torch", "numpy", "matplotlib", "gymnasium", "optuna"} & set(sys.modules)

@@ -56,15 +56,17 @@ def test_seeds_that_make_no_sense_are_refused(cli, noisy, seeds):
 
 
 @pytest.mark.parametrize(
-    ("engine", "verb", "arguments", "pattern"),
+    ("engine", "subcommand", "arguments", "pattern"),
     [
         ("ray", "run", ("--seeds", "0-2"), "seed-*/metrics.csv"),
         ("local", "tune", SEARCH, "trials.csv"),
     ],
 )
-def test_results_depend_on_neither_engine_nor_workers(cli, noisy, engine, verb, arguments, pattern):
-    cli(verb, noisy, *arguments, "--out=alone", "--workers=1")
-    cli(verb, noisy, *arguments, "--out=spread", "--workers=2", f"--set=run.engine={engine}")
+def test_results_depend_on_neither_engine_nor_workers(
+    cli, noisy, engine, subcommand, arguments, pattern
+):
+    cli(subcommand, noisy, *arguments, "--out=alone", "--workers=1")
+    cli(subcommand, noisy, *arguments, "--out=spread", "--workers=2", f"--set=run.engine={engine}")
     assert contents("spread", pattern) == contents("alone", pattern)
 
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 import bilevel
 from bilevel import display
-from solvers.inner.recording import Recording
+from solvers.inner.recording import BatchRecording
 from tests import problems
 from tests.problems import quadratic, randn, relative_error, sgd, unrolled_oracle, vector
 
@@ -28,7 +28,7 @@ LONG = [CHECKPOINT, TIGHT, "forward"]
 
 @pytest.fixture(autouse=True)
 def keep_no_batch_for_being_small(monkeypatch):
-    monkeypatch.setattr(Recording, "allowance", 0)
+    monkeypatch.setattr(BatchRecording, "allowance", 0)
 
 
 class Augmented(Dataset):
