@@ -84,6 +84,9 @@ class Problem:
     for losses that have passed them, as in a loop that makes a new problem in each round. The
     gradients are the same, and these remain errors: a loss that is not a scalar or has the wrong
     arguments, a missing second derivative, a result that is not finite, and no gradient at all."""
+    preconditioner: torch.optim.Optimizer | None = None
+    """Any optimiser that is training params in your own loop. The solver `one_step` scales the
+    outer gradient by its present learning rates and second moments. Other solvers ignore it."""
 
     def __post_init__(self) -> None:
         for name in ("inner", "outer", "inner_start", "inner_lr", "curvature_loss"):
@@ -112,6 +115,9 @@ class Problem:
         Ranges(self.constraints, hyper).require_inside(hyper.tensors, "At the start")
         if recipe := as_recipe(self.inner_optimizer):
             _check_recipe(recipe, params, self)
+        if not isinstance(self.preconditioner, torch.optim.Optimizer | None):
+            found = type(self.preconditioner).__name__
+            raise ProblemError(f"preconditioner must be a torch.optim object, not {found}.")
 
     def to(self, device: torch.device | str) -> Self:
         """Return a copy with params, hyper and every batch on `device`. No other tensor moves."""

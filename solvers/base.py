@@ -1,5 +1,6 @@
 """The interface of every solver."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
@@ -32,7 +33,8 @@ class Pullback:
     iterations: int
     hvps: int
     residual: float
-    inner_gradient: Tensor
+    inner_gradient: Tensor | None
+    """`None` if the solver does not compute it. The report then claims no convergence."""
     curvature_scale: float | None = None
     """A typical eigenvalue of the curvature, if known. It turns a gradient norm into a distance."""
     warning: str = ""
@@ -97,12 +99,13 @@ def make_report(
     solution: InnerSolution, pullback: Pullback, inner_seconds: float, seconds: float
 ) -> Report:
     """Build the report from the solver's result and a check that the inner problem converged."""
-    grad_norm = require_finite(
-        norm(pullback.inner_gradient), "The inner gradient", "Check the data, params and hyper."
-    )
-    inner_converged = grad_norm == 0 or _is_stationary(solution, pullback, grad_norm)
+    grad_norm, inner_converged = math.nan, False
+    if (gradient := pullback.inner_gradient) is not None:
+        remedy = "Check the data, params and hyper."
+        grad_norm = require_finite(norm(gradient), "The inner gradient", remedy)
+        inner_converged = grad_norm == 0 or _is_stationary(solution, pullback, gradient, grad_norm)
     status, message = pullback.status, pullback.message
-    if not inner_converged:
+    if gradient is not None and not inner_converged:
         status = Status.INNER_NOT_CONVERGED if status is Status.CONVERGED else status
         message += f" The inner problem has not converged (gradient norm {grad_norm:.2g})"
         if solution.problem.stochastic and isinstance(solution.objective, Streamed):
@@ -130,8 +133,10 @@ def make_report(
     )
 
 
-def _is_stationary(solution: InnerSolution, pullback: Pullback, grad_norm: float) -> bool:
-    gradient, params, problem = pullback.inner_gradient, solution.params, solution.problem
+def _is_stationary(
+    solution: InnerSolution, pullback: Pullback, gradient: Tensor, grad_norm: float
+) -> bool:
+    params, problem = solution.params, solution.problem
     scale = pullback.curvature_scale or solution.objective.curvature_along(
         gradient, params, problem.hyper, gradient
     )

@@ -22,6 +22,7 @@ from bilevel.losses.loss import BatchLoss, Loss
 from bilevel.losses.monitor import CallMonitor, LossHistory
 from bilevel.problem import Problem, inner_optimizer, require_problem
 from bilevel.ranges import Ranges
+from bilevel.recipes.preconditioner import preconditioner
 from bilevel.recipes.reading import RecipeSnapshot
 from bilevel.recipes.recipe import as_recipe
 from bilevel.state import State
@@ -164,6 +165,8 @@ class Binding:
             progress=data.progress.step,
             carried=None if warm_start is None else state.memory,
             restarts=warm_start is False,
+            precondition=problem.preconditioner
+            and preconditioner(problem.preconditioner, self.params, self.layout),
         )
         return whole if state.stride == 1 else shortened(whole, state.stride)
 

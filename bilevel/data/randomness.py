@@ -2,6 +2,7 @@
 
 import contextlib
 import random
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -53,11 +54,7 @@ class RandomStream:
             if not (isinstance(seed, int | np.integer) and 0 <= (seed := int(seed)) < 2**64):
                 raise ConfigError(f"seed must be a whole number from 0 up, not {seed!r}.")
             with self.active():
-                torch.default_generator.manual_seed(seed)
-                if torch.cuda.is_initialized():
-                    torch.cuda.manual_seed_all(seed)
-                np.random.seed(seed % 2**32)
-                random.seed(seed)
+                _seed_all(seed)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -78,6 +75,25 @@ class RandomStream:
         name, keys, *rest = state["numpy"]
         on_numpy = (name, np.array(keys, dtype=np.uint32), *rest)
         self._state = (state["torch"], on_numpy, state["python"])
+
+
+@contextlib.contextmanager
+def seeded(*keys: int) -> Iterator[None]:
+    """Run the block with the global generators seeded from `keys`, then restore them."""
+    outside = _capture()
+    try:
+        _seed_all(zlib.crc32(repr(keys).encode()))
+        yield
+    finally:
+        _restore(outside)
+
+
+def _seed_all(seed: int) -> None:
+    torch.default_generator.manual_seed(seed)
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
+    np.random.seed(seed % 2**32)
+    random.seed(seed)
 
 
 def _capture() -> tuple[Any, Any, Any]:

@@ -26,6 +26,10 @@ def is_sharded(requested: bool | None) -> bool:
     return requested is not False and in_group and dist.get_world_size() > 1
 
 
+def rank_and_count() -> tuple[int, int]:
+    return (dist.get_rank(), dist.get_world_size()) if is_sharded(None) else (0, 1)
+
+
 def take_from_first_rank(tensors: Tensors) -> None:
     """Overwrite the tensors, in place, with the values on rank 0."""
     for tensor in tensors:

@@ -64,13 +64,15 @@ class InnerProblem:
     data: Minibatches | None = None
     """Access to the batches, or `None` if there is only one."""
     has_curvature_loss: bool = False
-    """Whether the user gave a `curvature_loss`, which each objective holds as its `curvature_loss`."""
+    """Whether the user gave a `curvature_loss`, which each objective then holds."""
     carried: Memory | None = None
     """The solver's memory in a trainer, and `None` for a single hypergradient."""
     restarts: bool = False
     """Whether each outer step starts again from the first params."""
     record: Callable[[], BatchRecording] | None = None
     """Starts a recording that can replay `next_objective`. It is `None` if the batch is fixed."""
+    precondition: Callable[[Tensor], Tensor] | None = None
+    """Returns a new vector: a gradient scaled by the step sizes of the user's live optimiser."""
     progress: Progress = lambda task, done, total: None
 
     @property

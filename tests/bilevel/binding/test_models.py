@@ -146,6 +146,8 @@ def test_as_params_it_matches_finite_differences(name):
 
     expected = differences(outer_loss, problem.hyper, 1e-4)
     found = {solver: seeded_hypergradient(problem, solver).grad for solver in solvers_for(name)}
+    if "one_step" in found:
+        assert relative_error(found.pop("one_step"), found["identity"]) < 1e-6
     assert relative_error(found.pop("identity"), found.pop("finite_difference")) < 1e-6
     assert {s for s, grad in found.items() if not relative_error(grad, expected) < 1e-5} == set()
     torch.testing.assert_close(problem.params.state_dict(), before, rtol=0, atol=0)

@@ -15,7 +15,7 @@ from tests.problems import randn, relative_error, sgd, vector
 pytestmark = pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 
 SOLVERS = sorted(bilevel.registered_solvers())
-IGNORE_CURVATURE = ("identity", "finite_difference")
+IGNORE_CURVATURE = ("identity", "finite_difference", "one_step")
 STOCHASTIC = ("amigo", "soba", "saba")
 """On a single batch these run `cg`, so their own rows are those on several batches."""
 EXACT = [name for name in SOLVERS if name not in (*IGNORE_CURVATURE, *STOCHASTIC)]
@@ -50,8 +50,9 @@ def test_agrees_with_the_oracle(solver, name):
         expected = direct - by_params @ mixed
     assert relative_error(step.grad, expected) < 1e-6
     assert step.report.converged == (solver not in IGNORE_CURVATURE)
-    assert step.report.inner_converged
-    assert step.report.inner_grad_norm < 1e-8
+    if solver != "one_step":  # which does not compute the inner gradient
+        assert step.report.inner_converged
+        assert step.report.inner_grad_norm < 1e-8
 
 
 def on_batches(problem):
