@@ -91,6 +91,7 @@ def workload(decay: float, batch_size: int | None) -> DigitsProblem:
         outer_data=[validation],
         inner_optimizer={"name": "sgd", **nesterov},
         inner_steps=INNER_STEPS,
+        guards=False,  # their memory is not the solver's
     )
     return DigitsProblem(problem, oracle, largest / smallest, batch_size)
 

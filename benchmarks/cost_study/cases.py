@@ -80,7 +80,8 @@ def _problem(case: CostCase) -> bilevel.Problem:
     problem = recorded(case.task)
     optimizer = case.inner_optimizer or problem.inner_optimizer
     optimizer = _through_torchopt(optimizer) if case.through_torchopt else optimizer
-    return replace(problem, inner_steps=case.inner_steps, inner_optimizer=optimizer)
+    # Each measured step is a trainer's first, in which the guards would add to time and memory.
+    return replace(problem, inner_steps=case.inner_steps, inner_optimizer=optimizer, guards=False)
 
 
 def _through_torchopt(optimizer: Any) -> dict[str, Any]:
