@@ -46,7 +46,7 @@ def main(
     resume: Annotated[bool, typer.Option(help="Skip the studies that have a file.")] = False,
     quick: Annotated[bool, typer.Option(help="Tiny sizes, to see that it runs.")] = False,
 ) -> None:
-    """Run each study, and say which targets are met."""
+    """Run each study, print its table and save its rows."""
     if unknown := [name for name in studies or () if name not in STUDIES]:
         raise typer.BadParameter(f"There is no study {unknown[0]!r}. Use: {', '.join(STUDIES)}.")
     torch.set_num_threads(threads)
@@ -65,9 +65,9 @@ def main(
             rows = list(STUDIES[name](quick))
         saved = {"version": 1, "machine": machine, "rows": [asdict(row) for row in rows]}
         path.write_text(json.dumps(saved, indent=1), encoding="utf-8")
-        table = Table("Workload", "Measure", "Result", "Target", title=name)
+        table = Table("Workload", "Measure", "Result", title=name)
         for row in rows:
-            table.add_row(row.workload, row.what, row.value, row.verdict)
+            table.add_row(row.workload, row.what, row.value)
         console.print(table)
 
 

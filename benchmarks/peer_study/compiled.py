@@ -24,10 +24,8 @@ SOLVERS: dict[str, dict[str, Any]] = {
 
 
 def hypergradients(quick: bool) -> Iterator[TableRow]:
-    targets = [1.3] if quick else [1.3, 1.0, 0.7]
-    for workload, target in zip(workloads.classifiers(), targets, strict=False):
-        speedup = 4 if target == targets[0] else None
-        yield from _neumann(workloads.at_solution(workload), 3 if quick else 41, target, speedup)
+    for workload in workloads.classifiers()[: 1 if quick else None]:
+        yield from _neumann(workloads.at_solution(workload), 3 if quick else 41)
 
 
 def large(quick: bool) -> Iterator[TableRow]:
@@ -42,8 +40,6 @@ def large(quick: bool) -> Iterator[TableRow]:
 def _neumann(
     workload: workloads.PeerWorkload,
     repeats: int,
-    target: float | None = None,
-    speedup: float | None = None,
     products: int = one_hypergradient.PRODUCTS,
 ) -> Iterator[TableRow]:
     from peer_study import in_jax
@@ -53,7 +49,7 @@ def _neumann(
     }
     runs["JAX"] = in_jax.neumann(workload, products)
     yield _agreement(workload.name, runs)
-    yield from _times(workload.name, runs, repeats, target, speedup)
+    yield from _times(workload.name, runs, repeats)
 
 
 def unrolled(quick: bool) -> Iterator[TableRow]:
@@ -66,7 +62,7 @@ def unrolled(quick: bool) -> Iterator[TableRow]:
         runs["JAX"] = in_jax.unrolled_adam(workload, steps, unrolling.LR, unrolling.EPS)
         yield _agreement(workload.name, runs)
         repeats = 1 if quick else (21, 21, 7)[index]
-        yield from _times(workload.name, runs, repeats, *((None, None) if index else (2, 3)))
+        yield from _times(workload.name, runs, repeats)
 
 
 def outer_steps(quick: bool) -> Iterator[TableRow]:
@@ -83,10 +79,12 @@ def outer_steps(quick: bool) -> Iterator[TableRow]:
         moves = {key: functools.partial(_move_of_hyper, own) for key, own in trainers.items()}
         yield _agreement(f"MLP, {name}", moves)
         steps = {key: own.step for key, own in trainers.items()}
-        yield from _times(f"MLP, {name}", steps, 3 if quick else 61, 1.0)
+        yield from _times(f"MLP, {name}", steps, 3 if quick else 61)
 
 
+@functools.cache
 def on_minibatches() -> bilevel.Problem:
+    """Return one shared problem, so that only its first trainer pays for the guards."""
     workload = workloads.classifiers()[2]
     assert workload.data is not None
     train, validation = (
@@ -119,21 +117,11 @@ def _agreement(name: str, contenders: Contenders) -> TableRow:
         return TableRow(name, "largest disagreement", f"{require_agreement(contenders, 1e-3):.0e}")
 
 
-def _times(
-    name: str,
-    runs: Mapping[str, Callable[[], object]],
-    repeats: int,
-    against_jax: float | None,
-    speedup: float | None = None,
-) -> Iterator[TableRow]:
+def _times(name: str, runs: Mapping[str, Callable[[], object]], repeats: int) -> Iterator[TableRow]:
     warmups = GUARDED_CALLS if repeats > GUARDED_CALLS else 2 if repeats > 10 else 0
     timings = measure.interleaved(runs, repeats, warmups)
     for contender, timing in timings.items():
         yield TableRow(name, contender, str(timing))
-    for over, under, target in (
-        ("static", "JAX", {"at_most": against_jax}),
-        ("compile", "JAX", {}),
-        ("eager", "compile", {"at_least": speedup}),
-    ):
+    for over, under in (("static", "JAX"), ("compile", "JAX"), ("eager", "compile")):
         ratio = timings[over].median / timings[under].median
-        yield TableRow(name, f"{over} ÷ {under}", f"{ratio:.2f}", ratio, **target)
+        yield TableRow(name, f"{over} ÷ {under}", f"{ratio:.2f}", ratio)

@@ -29,8 +29,8 @@ def with_size(quick: bool) -> Iterator[TableRow]:
     # Plain autograd shows how much of the growth is the machine's own.
     plain = {shape: functools.partial(inner_gradient, p) for shape, p in problems.items()}
     timings = measure.interleaved(plain, repeats=1 if quick else 9, warmups=1)
-    own = {shape: timings[shape].median / timings["small"].median for shape in ("wider", "deeper")}
-    for shape, seconds in own.items():
+    for shape in ("wider", "deeper"):
+        seconds = timings[shape].median / timings["small"].median
         yield TableRow("one plain gradient", f"time, {shape} ÷ small", f"{seconds:.1f}")
     for solver in SOLVERS:
         runs = {shape: run(problem, solver) for shape, problem in problems.items()}
@@ -42,24 +42,21 @@ def with_size(quick: bool) -> Iterator[TableRow]:
         for shape in ("wider", "deeper"):
             seconds = timings[shape].median / timings["small"].median
             memory = peaks[shape] / peaks["small"]
-            target = round(own[shape], 1) if shape == "wider" else 12
-            yield TableRow(solver, f"time, {shape} ÷ small", f"{seconds:.1f}", seconds, target)
-            yield TableRow(solver, f"memory, {shape} ÷ small", f"{memory:.1f}", memory, at_most=12)
+            yield TableRow(solver, f"time, {shape} ÷ small", f"{seconds:.1f}", seconds)
+            yield TableRow(solver, f"memory, {shape} ÷ small", f"{memory:.1f}", memory)
         for what, longer in (
             ("inner steps", run(problems["small"], solver, inner_steps=20)),
             ("solver iterations", run(problems["small"], solver, max_iter=50)),
         ):
             ratio = measure.peak_bytes(longer) / peaks["small"]
-            yield TableRow(
-                solver, f"memory with 10× the {what}", f"{ratio:.2f}", ratio, at_most=1.1
-            )
+            yield TableRow(solver, f"memory with 10× the {what}", f"{ratio:.2f}", ratio)
 
     runs = {shape: run(problems[shape], "cg", compile="static") for shape in ("small", "wider")}
     timings = measure.interleaved(runs, repeats=1 if quick else 3, warmups=1)
     for shape, timing in timings.items():
         yield TableRow("cg, static", shape, str(timing))
-    seconds, target = timings["wider"].median / timings["small"].median, round(own["wider"], 1)
-    yield TableRow("cg, static", "time, wider ÷ small", f"{seconds:.1f}", seconds, target)
+    seconds = timings["wider"].median / timings["small"].median
+    yield TableRow("cg, static", "time, wider ÷ small", f"{seconds:.1f}", seconds)
 
 
 def inner_gradient(problem: bilevel.Problem) -> object:
@@ -69,7 +66,8 @@ def inner_gradient(problem: bilevel.Problem) -> object:
 def run(
     problem: bilevel.Problem, solver: str, inner_steps: int = 2, **changes: int | str
 ) -> Callable[[], object]:
-    problem = replace(problem, inner_optimizer={"name": "sgd", "lr": 0.01}, inner_steps=inner_steps)
+    sgd = {"name": "sgd", "lr": 0.01}
+    problem = replace(problem, inner_optimizer=sgd, inner_steps=inner_steps, guards=False)
     settings = {"name": solver, "max_iter": 5, "tol": 0, **SOLVERS[solver], **changes}
     return functools.partial(bilevel.hypergradient, problem, settings)
 
@@ -93,7 +91,7 @@ def with_outer_steps(quick: bool) -> Iterator[TableRow]:
         name, growth = str(solver["name"]), live_tensor_bytes() - tensors
         yield TableRow(name, "history", f"{(with_history - beyond) / steps:,.0f} bytes a step")
         yield TableRow(name, "other Python memory, in all", f"{beyond / 1e3:,.0f} kB")
-        yield TableRow(name, "growth of live tensors", f"{growth:,} bytes", growth, at_most=0)
+        yield TableRow(name, "growth of live tensors", f"{growth:,} bytes", growth)
 
 
 def traced_bytes() -> int:

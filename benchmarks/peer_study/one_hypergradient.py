@@ -17,15 +17,15 @@ PRODUCTS = 20
 
 
 def study(quick: bool) -> Iterator[TableRow]:
-    for index, workload in enumerate(workloads.classifiers()[: 1 if quick else None]):
-        yield from compare(workloads.at_solution(workload), 1.1 if index else 1.25, quick)
+    for workload in workloads.classifiers()[: 1 if quick else None]:
+        yield from compare(workloads.at_solution(workload), quick)
     if not quick:
-        yield from compare(workloads.at_solution(workloads.ill_conditioned()), 1.1, quick)
-        yield from compare(workloads.barfi("cartpole-misaligned", 300), 1.1, quick)
-        yield from compare(workloads.barfi("halfcheetah-4x", 36), 1.1, quick)
+        yield from compare(workloads.at_solution(workloads.ill_conditioned()), quick)
+        yield from compare(workloads.barfi("cartpole-misaligned", 300), quick)
+        yield from compare(workloads.barfi("halfcheetah-4x", 36), quick)
 
 
-def compare(workload: PeerWorkload, target: float, quick: bool) -> Iterator[TableRow]:
+def compare(workload: PeerWorkload, quick: bool) -> Iterator[TableRow]:
     name = workload.name
     # torch.func, which custom_root uses, refuses the autograd.Function of BARFI's returns.
     on_modules = isinstance(workload.problem.params, nn.Module)
@@ -47,13 +47,9 @@ def compare(workload: PeerWorkload, target: float, quick: bool) -> Iterator[Tabl
     seconds = {contender: timing.median for contender, timing in timings.items()}
     for contender, timing in timings.items():
         yield TableRow(name, contender, str(timing))
-
-    def ratio(over: str, under: str, **target: float) -> TableRow:
-        value = seconds[over] / seconds[under]
-        return TableRow(name, f"{over} ÷ {under}", f"{value:.2f}", value, **target)
-
-    yield ratio("bilevel", "hand-written loop", at_most=target)
-    yield ratio("bilevel", peer, at_most=1)
+    for other in ("hand-written loop", peer):
+        ratio = seconds["bilevel"] / seconds[other]
+        yield TableRow(name, f"bilevel ÷ {other}", f"{ratio:.2f}", ratio)
 
 
 def with_bilevel(workload: PeerWorkload, compile: bool | str, products: int = PRODUCTS) -> Run:

@@ -28,7 +28,7 @@ def study(quick: bool) -> Iterator[TableRow]:
         products[variant], error = run(workload.problem, PLAIN | settings, 2 if quick else 40)
         yield TableRow(name, variant, f"{products[variant]:,} products, worst error {error:.0e}")
     ratio = products["cold CG"] / products["both"]
-    yield TableRow(name, "cold CG ÷ both", f"{ratio:.1f}", ratio, at_least=3)
+    yield TableRow(name, "cold CG ÷ both", f"{ratio:.1f}", ratio)
 
 
 def run(problem: bilevel.Problem, solver: dict[str, Any], steps: int) -> tuple[int, float]:

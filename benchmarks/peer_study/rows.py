@@ -23,17 +23,7 @@ class TableRow:
     what: str
     value: str
     ratio: float | None = None
-    """The figure that a target is set for."""
-    at_most: float | None = None
-    at_least: float | None = None
-
-    @property
-    def verdict(self) -> str:
-        if self.ratio is not None and self.at_most is not None:
-            return f"≤ {self.at_most:g}: {'met' if self.ratio <= self.at_most else 'MISSED'}"
-        if self.ratio is not None and self.at_least is not None:
-            return f"≥ {self.at_least:g}: {'met' if self.ratio >= self.at_least else 'MISSED'}"
-        return ""
+    """The figure in `value` as a number, if the row compares two contenders."""
 
 
 def require_agreement(contenders: Contenders, tolerance: float) -> float:

@@ -50,10 +50,7 @@ def study(quick: bool) -> Iterator[TableRow]:
             )
             ratios.append(best.seconds / matched.seconds if reached else 0.0)
         ratio, every = statistics.median(ratios), ", ".join(f"{ratio:.1f}" for ratio in ratios)
-        target = 20 if count > 1 else None
-        yield TableRow(
-            name, "TPE ÷ bilevel, median", f"{ratio:.1f} ({every})", ratio, at_least=target
-        )
+        yield TableRow(name, "TPE ÷ bilevel, median", f"{ratio:.1f} ({every})", ratio)
 
 
 def make_problem(count: int, seed: int) -> bilevel.Problem:

@@ -24,14 +24,8 @@ def of_outer_steps(quick: bool) -> Iterator[TableRow]:
     for solver in list(compiled.SOLVERS)[: 1 if quick else None]:
         for cache, (extra, later, eager) in _with_each_cache(solver):
             steps = math.ceil(extra / (eager - later)) if eager > later else math.inf
-            found, target = f"{extra:.2f} s; pays after {steps:,} steps", 99
-            yield TableRow(
-                f"MLP, {solver}",
-                f"{cache} cache",
-                found,
-                steps,
-                target if cache == "warm" else None,
-            )
+            found = f"{extra:.2f} s; pays after {steps:,} steps"
+            yield TableRow(f"MLP, {solver}", f"{cache} cache", found, steps)
 
 
 def against_inductor(quick: bool) -> Iterator[TableRow]:

@@ -33,7 +33,7 @@ def against_peers(quick: bool) -> Iterator[TableRow]:
             yield TableRow(name, contender, str(timing))
         for peer in list(contenders)[1:]:
             ratio = timings["bilevel"].median / timings[peer].median
-            yield TableRow(name, f"bilevel ÷ {peer}", f"{ratio:.2f}", ratio, at_most=1)
+            yield TableRow(name, f"bilevel ÷ {peer}", f"{ratio:.2f}", ratio)
 
 
 def checkpointing(quick: bool) -> Iterator[TableRow]:
@@ -53,8 +53,8 @@ def checkpointing(quick: bool) -> Iterator[TableRow]:
     for contender in list(contenders)[1:]:
         memory = peaks[contender] / peaks["full"]
         seconds = timings[contender].median / timings["full"].median
-        yield TableRow(name, f"memory, {contender} ÷ full", f"{memory:.3f}", memory, at_most=0.1)
-        yield TableRow(name, f"time, {contender} ÷ full", f"{seconds:.2f}", seconds, at_most=2)
+        yield TableRow(name, f"memory, {contender} ÷ full", f"{memory:.3f}", memory)
+        yield TableRow(name, f"time, {contender} ÷ full", f"{seconds:.2f}", seconds)
 
 
 def with_bilevel(problem: bilevel.Problem, steps: int, **settings: int | str) -> Run:

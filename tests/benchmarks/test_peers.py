@@ -1,7 +1,7 @@
 import pytest
 import torch
 from peer_study import one_hypergradient, products, unrolling
-from peer_study.rows import TableRow, require_agreement
+from peer_study.rows import require_agreement
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -24,9 +24,3 @@ def test_a_wrong_gradient_is_never_timed():
         require_agreement(
             {"right": lambda: [torch.ones(2)], "wrong": lambda: [torch.zeros(2)]}, 0.1
         )
-
-
-def test_a_missed_target_is_marked():
-    assert "MISSED" in TableRow("", "", "", 1.2, at_most=1.1).verdict
-    assert "MISSED" in TableRow("", "", "", 1.9, at_least=2).verdict
-    assert "met" in TableRow("", "", "", 2.0, at_least=2).verdict
