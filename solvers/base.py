@@ -98,7 +98,6 @@ class Solver(Settings):
 def make_report(
     solution: InnerSolution, pullback: Pullback, inner_seconds: float, seconds: float
 ) -> Report:
-    """Build the report from the solver's result and a check that the inner problem converged."""
     grad_norm, inner_converged = math.nan, False
     if (gradient := pullback.inner_gradient) is not None:
         remedy = "Check the data, params and hyper."

@@ -33,8 +33,7 @@ class Pointwise(Solver):
     """A solver that uses the inner problem only at its solution, and not the steps to it."""
 
     whole_data: bool = False
-    """Average every derivative over a whole pass of the list or loader. Memory stays that of one
-    batch."""
+    """Average every derivative over a whole pass of the list or loader, in one batch's memory."""
 
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         if self.whole_data and problem.data is not None:
@@ -83,7 +82,6 @@ class SecondOrder(Solver):
         return Curvature(objective, params, hyper, damping, linearize)
 
     def with_curvature_noted(self, pullback: Pullback, problem: InnerProblem) -> Pullback:
-        """Add to the message which matrix replaced the Hessian, and what damping was chosen."""
         if self.damping == "auto":
             note = f"The damping, {pullback.damping:.3g}, was chosen from the spectrum."
             pullback = replace(pullback, message=f"{pullback.message} {note}")
@@ -99,7 +97,6 @@ class SecondOrder(Solver):
 
 
 def as_approximation(pullback: Pullback, curvature: str, of_curvature_loss: bool) -> Pullback:
-    """Mark a result as approximate, because another matrix replaced the inner Hessian."""
     matrix = "the Gauss-Newton matrix" if curvature == "gauss_newton" else "the Hessian"
     matrix += " of curvature_loss" if of_curvature_loss else ""
     return replace(

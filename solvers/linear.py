@@ -125,8 +125,7 @@ class IterativeSolver(LinearSolver):
     max_iter: PositiveInt = 500
     """The most iterations to run. Each costs one Hessian-vector product."""
     tol: NonNegativeFloat | None = None
-    """The relative residual at which to stop. The default is 1e-10 in float64 and 1e-5 in
-    float32."""
+    """The relative residual at which to stop: by default 1e-10 in float64 and 1e-5 in float32."""
     warm_start: bool = False
     """Start from the previous outer step's solution, at the cost of one more product."""
 
@@ -154,7 +153,6 @@ class IterativeSolver(LinearSolver):
 
 
 def negative_curvature(where: str) -> str:
-    """Return the message for negative curvature, with its remedies."""
     return (
         f"Negative curvature or none was met {where}: params are not at a strict minimum of the "
         "inner loss. Add damping, regularise the inner loss, or run more inner steps. For a "

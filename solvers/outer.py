@@ -31,8 +31,7 @@ class OuterLevel(Protocol):
         """
 
     def latest_examples(self) -> int:
-        """Return the last batch's size, if it belongs to a pass whose batches may differ in
-        size."""
+        """Return the last batch's size, if it is from a pass whose batches may differ in size."""
 
     def on_batch(self, index: int) -> OuterGradient: ...
 

@@ -79,7 +79,6 @@ def choose(
 
 @functools.lru_cache
 def plain_name(name: str) -> str:
-    """Return a name in lower case and without punctuation, so that any spelling matches."""
     return "".join(filter(str.isalnum, name.lower()))
 
 

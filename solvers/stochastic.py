@@ -6,7 +6,7 @@ so it is not.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar
 
 import torch
 from pydantic import PositiveFloat, PositiveInt
@@ -26,12 +26,14 @@ from solvers.registry import resolve_solver
 from solvers.report import Status
 from solvers.vectors import Gradients, Tensors, default_tolerance, dot, norm, scaled
 
+Draw = Callable[[], Curvature]
+"""A function that returns the curvature on the next batch."""
+
 ESTIMATE_EVERY = 50
 """The outer steps between estimates of the spectrum. Until then, they come at the powers of two."""
 
 
-def current_spectrum(memory: Memory, draw: Callable[[], Curvature]) -> Spectrum:
-    """Return the remembered spectrum of a batch's curvature, and estimate it again when due."""
+def current_spectrum(memory: Memory, draw: Draw) -> Spectrum:
     done = int(memory.get("outer_steps", 0))
     due = done & (done - 1) == 0 if done < ESTIMATE_EVERY else done % ESTIMATE_EVERY == 0
     if "radius" not in memory or (due and int(memory["estimated_at"]) != done):
@@ -53,13 +55,6 @@ def current_spectrum(memory: Memory, draw: Callable[[], Curvature]) -> Spectrum:
     return Spectrum(float(memory["lowest"]), float(memory["radius"]))
 
 
-def end_outer_step(memory: Memory, radius: float) -> int:
-    """Remember the spectral radius, and return the products that this step's estimates took."""
-    memory["radius"] = torch.tensor(radius, dtype=torch.float64)
-    memory["outer_steps"] = torch.tensor(int(memory.get("outer_steps", 0)) + 1)
-    return int(memory.pop("unreported", 0))
-
-
 class BatchSizes:
     """Statistics of the batch sizes so far, by which each batch is weighted for its examples."""
 
@@ -76,26 +71,6 @@ class BatchSizes:
     def save(self) -> None:
         values = map(torch.tensor, (self._count, self._total, self._most))
         self._memory.update(zip(self._keys, values, strict=True))
-
-
-class Terms(NamedTuple):
-    """Unbiased estimates, from one batch, of H·v, of vᵀ·∂²inner/∂params∂hyper and of ∇inner."""
-
-    product: Tensor
-    mixed: Gradients
-    gradient: Tensor
-    gain: float
-    """The ratio ‖H·v‖ / ‖v‖ on the batch."""
-    examples: int = 1
-    warning: str = ""
-
-    @classmethod
-    def of(cls, curvature: Curvature, v: Tensor) -> Self:
-        product, mixed = curvature.undamped_and_mixed(v)
-        gain = checked_norm(product) / (norm(v) or 1.0)
-        return cls(
-            product, mixed, curvature.gradient, gain, curvature.examples(), curvature.warning
-        )
 
 
 def _accumulate(
@@ -166,14 +141,11 @@ class Richardson:
         gain = checked_norm(product, squared) / (norm(self._v, v_squared) or 1.0)
         self._end(gathered, share, gain)
 
-    def take(self, terms: Terms) -> None:
-        """Take one step with terms that were evaluated at the current `v`."""
-        if self.diverged:
-            return
-        share, weight = self._begin(terms.examples, terms.warning)
-        seen = terms.product, terms.gradient, *terms.mixed
-        gathered = _accumulate(seen, self.v, self.target, self._sums, self.damping, weight)
-        self._end(gathered, share, terms.gain)
+    def take(self, terms: Gradients, gain: float, warning: str) -> None:
+        """Take one step, given H·v, ∇inner and the mixed terms at `v`, and ‖H·v‖ / ‖v‖."""
+        share, weight = self._begin(1, warning)
+        gathered = _accumulate(terms, self.v, self.target, self._sums, self.damping, weight)
+        self._end(gathered, share, gain)
 
     def _begin(self, examples: int, warning: str) -> tuple[float, float]:
         self.warning = self.warning or warning
@@ -228,19 +200,17 @@ class StochasticSolver(SecondOrder):
     def stable_step(self, problem: InnerProblem, radius: float) -> float:
         return 0.5 / radius
 
-    def curvatures(self, solution: InnerSolution) -> Callable[[], Curvature]:
-        """Return a function that draws the curvature for the next step on v."""
+    def curvatures(self, solution: InnerSolution) -> Draw:
         problem, params = solution.problem, solution.params
         if problem.data is None:
             only = self.curvature_on(solution.objective, params, problem.hyper)
             return lambda: only
         return lambda: self.on_fresh_batch(problem, params)
 
-    def stepper(
-        self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
-    ) -> Callable[[Richardson], None]:
-        """Return a function that takes one step on v."""
-        return lambda richardson: richardson.step_on(draw())
+    def step_v(
+        self, richardson: Richardson, solution: InnerSolution, draw: Draw, memory: Memory
+    ) -> None:
+        richardson.step_on(draw())
 
     def on_fresh_batch(self, problem: InnerProblem, params: Tensor) -> Curvature:
         batch = (problem.data.fresh if problem.data else problem.next_objective)(params)
@@ -266,12 +236,15 @@ class StochasticSolver(SecondOrder):
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         problem = solution.problem
         if problem.data is None and problem.carried is None:
-            return self._without_noise(solution, cotangent, memory)
+            shared = self.model_dump(include={"curvature", "damping", "compile"})
+            found = resolve_solver({"name": "cg", **shared}).pull_back(solution, cotangent, memory)
+            note = "With one batch and one outer step, conjugate gradients found v."
+            return replace(found, solver=self.name, message=f"{note} {found.message}")
         draw = self.curvatures(solution)
         richardson = self.start_steps(problem, cotangent, current_spectrum(memory, draw), memory)
-        step, budget = self.stepper(solution, draw, memory), self.budget(problem)
+        budget = self.budget(problem)
         while richardson.count < budget and not richardson.diverged:
-            step(richardson)
+            self.step_v(richardson, solution, draw, memory)
         return self.finish_steps(problem, richardson, memory)
 
     def budget(self, problem: InnerProblem) -> int:
@@ -300,7 +273,9 @@ class StochasticSolver(SecondOrder):
         checked_norm(richardson.v)
         memory["v"] = torch.zeros_like(richardson.v) if richardson.diverged else richardson.v
         richardson.sizes.save()
-        hvps = richardson.count + end_outer_step(memory, richardson.radius)
+        memory["radius"] = torch.tensor(richardson.radius, dtype=torch.float64)
+        memory["outer_steps"] = torch.tensor(int(memory.get("outer_steps", 0)) + 1)
+        hvps = richardson.count + int(memory.pop("unreported", 0))  # the spectrum's products
         residual, gradient, grad = richardson.means()
         status, message = self._status(problem, richardson, residual)
         found = Pullback(
@@ -342,11 +317,3 @@ class StochasticSolver(SecondOrder):
             "The linear solve goes on from one outer step to the next, so each gradient is an "
             "estimate: judge it by the outer loss over many steps."
         )
-
-    def _without_noise(
-        self, solution: InnerSolution, cotangent: Tensor, memory: Memory
-    ) -> Pullback:
-        shared = self.model_dump(include={"curvature", "damping", "compile"})
-        found = resolve_solver({"name": "cg", **shared}).pull_back(solution, cotangent, memory)
-        note = "With one batch and one outer step, conjugate gradients found v."
-        return replace(found, solver=self.name, message=f"{note} {found.message}")

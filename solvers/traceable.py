@@ -1,5 +1,4 @@
-"""What eager code offers the compiler. It lives here so that eager runs never import the
-compiler."""
+"""What eager code offers the compiler, kept apart so that eager runs never import it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -52,7 +51,6 @@ class Later(NamedTuple):
     examples: Sequence[Tensor | float]
 
     def arguments(self) -> list[Tensor | float]:
-        """Return arguments like the examples, with noise as tensors so that a wrong result
-        shows."""
+        """Return the examples with noise for each tensor, so that a wrong result shows."""
         numbered = enumerate(self.examples)
         return [random_like(e, seed=at) if isinstance(e, Tensor) else e for at, e in numbered]

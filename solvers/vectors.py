@@ -10,8 +10,7 @@ from solvers.errors import NonFiniteError
 
 Tensors = Sequence[Tensor]
 Gradients = Sequence[Tensor | None]
-"""One gradient for each tensor. `None` marks an unused tensor, which differs from a zero
-gradient."""
+"""One gradient for each tensor. `None` marks an unused tensor, and is not the same as zero."""
 
 
 class Layout:

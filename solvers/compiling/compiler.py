@@ -15,13 +15,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-from solvers.compiling import checking
-from solvers.compiling.graph import UncompilableError
+from solvers.compiling.graph import Argument, Graph, UncompilableError
 from solvers.compiling.native.program import Program
 from solvers.compiling.tracing.recorder import record
 from solvers.compiling.tracing.tape import Script, Tape, version
-from solvers.traceable import Traceable
-from solvers.vectors import Layout, Tensors
+from solvers.traceable import Later, Traceable
+from solvers.vectors import Layout, Tensors, norm, random_like
 
 MAX_VARIANTS = 8
 """How many shapes or captured numbers one sequence of calls is compiled for."""
@@ -47,16 +46,11 @@ class Traced(NamedTuple):
     """The names of the results after the first."""
 
     def versions(self) -> list[int]:
-        """Return a counter for each captured tensor, which rises with each write in place."""
         return list(map(version, self.captured))
 
 
-class StaticTrace(NamedTuple):
-    """The trace of a loss that the user declared static, for reuse on other batches."""
-
-    traced: Traced
-    replaced: list[tuple[int, int]]
-    """Pairs of a position among the captured tensors and the batch's tensor that goes there."""
+StaticTrace = Callable[[Tensors], Traced]
+"""The trace of a loss that the user declared static, as a function of a batch's tensors."""
 
 
 _programs: dict[Script, tuple[Script, Programs]] = {}
@@ -66,8 +60,6 @@ _without_loss: Programs = {}
 
 @dataclass
 class Compiler:
-    """Traces losses and runs routines on them as machine code, or records why it cannot."""
-
     static_traces: dict[Hashable, StaticTrace] | None = None
     """The traces of losses under `compile="static"`, which need not run again."""
     warning: str = ""
@@ -89,7 +81,7 @@ class Compiler:
             key = name, given[0], layout.form, *((part.shape, part.dtype) for part in hyper)
             if static := self.static_traces.get(key):
                 own.skip()
-                own.traced, own.is_final = _on_batch(static, given[1]), True
+                own.traced, own.is_final = static(given[1]), True
                 return own.traced
             own.separate()
             given = own.given()
@@ -129,8 +121,7 @@ class Compiler:
         hyper: Tensors,
         *arguments: Tensor | float,
     ) -> list[Any] | None:
-        """Run a routine on a traced loss. `key` identifies it and all its inputs but the
-        arguments."""
+        """Run a routine on a traced loss. `key` identifies all of it but the arguments."""
         captured, count = traced.captured, len(arguments)
 
         def on_script(params: Tensor, *given: Any) -> Sequence[Any]:
@@ -170,10 +161,10 @@ class Compiler:
 
 def _compile(routine: Routine, arguments: Sequence[Any], captured: int) -> Program | str:
     try:
-        recorded = record(routine, arguments)
-        checking.require_all_read(recorded.graph, captured)
-        program = Program(recorded.graph, torch.get_num_threads())
-        checking.require_agreement(program, recorded, arguments)
+        graph, results = record(routine, arguments)
+        _require_all_read(graph, captured)
+        program = Program(graph, torch.get_num_threads())
+        _require_agreement(program, results, arguments)
     except UncompilableError as error:
         return str(error)
     except Exception as error:  # if the fault is the loss's, eager mode will raise it again
@@ -226,14 +217,62 @@ def _are_alike(first: Traced, second: Traced) -> bool:
 def _static_trace(traced: Traced, given: Tensors) -> StaticTrace:
     index = {id(tensor): at for at, tensor in enumerate(given)}
     replaced = [(at, index[id(t)]) for at, t in enumerate(traced.captured) if id(t) in index]
-    return StaticTrace(traced._replace(captured=list(traced.captured)), replaced)
+    script, programs, kept, metrics = traced
+
+    def on_batch(batch: Tensors) -> Traced:
+        captured = kept.copy()
+        for at, source in replaced:
+            captured[at] = batch[source]
+        return Traced(script, programs, captured, metrics)
+
+    return on_batch if replaced else lambda batch: traced
 
 
-def _on_batch(static: StaticTrace, given: Tensors) -> Traced:
-    if not static.replaced:
-        return static.traced
-    script, programs, captured, metrics = static.traced
-    captured = captured.copy()
-    for at, source in static.replaced:
-        captured[at] = given[source]
-    return Traced(script, programs, captured, metrics)
+def _require_all_read(traced: Graph, count: int) -> None:
+    """Refuse a captured integer tensor that no recorded operation takes.
+
+    torch has then read its values directly. The captured tensors are the last `count` arguments.
+    """
+    taken = {view.value for value in traced.values for view in value.operands}
+    captured: list[Argument] = traced.stages[0].arguments[::-1][:count]
+    if any(value.dtype == torch.int64 and value.size and value not in taken for value in captured):
+        raise UncompilableError("torch reads sizes from a tensor, as for a packed sequence")
+
+
+def _require_agreement(program: Program, recorded: list[Any], arguments: Sequence[Any]) -> None:
+    """Refuse a program whose results differ from the recorded results.
+
+    A result that is mostly rounding, such as a gradient at a solution, may differ by as much as it
+    changes when the arguments are perturbed at the level of rounding.
+    """
+    examples = [result.arguments() for result in recorded[0] if isinstance(result, Later)]
+    expected = [_tensors(results) for results in recorded]
+    found, nearby = _evaluate(program, arguments, examples), None
+    for stage, tensors in enumerate(expected):
+        sizes = [norm(tensor.flatten()) for tensor in tensors]
+        for at, (wanted, size) in enumerate(zip(tensors, sizes, strict=True)):
+            eps = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
+            error = norm((found[stage][at] - wanted).flatten())
+            if error <= eps**0.5 * size + 100 * eps * max(sizes) or not wanted.isfinite().all():
+                continue
+            nearby = nearby or _evaluate(program, list(map(_perturbed, arguments)), examples)
+            if not error <= 100 * norm((found[stage][at] - nearby[stage][at]).flatten()):
+                raise UncompilableError("the compiled code disagreed with torch")
+
+
+def _evaluate(program: Program, arguments: Sequence[Any], examples: Any) -> list[list[Tensor]]:
+    results = program(*arguments)
+    functions: list[Any] = list(filter(callable, results))
+    later = zip(functions, examples, strict=True)
+    return [_tensors(results), *(_tensors(function(*given)) for function, given in later)]
+
+
+def _tensors(results: Sequence[Any]) -> list[Tensor]:
+    tensors = (torch.tensor(r, dtype=torch.float64) if isinstance(r, float) else r for r in results)
+    return [t.detach() for t in tensors if isinstance(t, Tensor) and t.is_floating_point()]
+
+
+def _perturbed(argument: Any) -> Any:
+    if not (isinstance(argument, Tensor) and argument.is_floating_point()):
+        return argument
+    return argument.detach() * (1 + 4 * torch.finfo(argument.dtype).eps * random_like(argument))

@@ -20,8 +20,7 @@ C_TYPES = {
 
 
 class UncompilableError(Exception):
-    """A routine cannot be compiled. The message completes "compile fell back to eager mode, as
-    …"."""
+    """Why a routine cannot be compiled, worded to follow "compile fell back to eager mode, as"."""
 
 
 class View(NamedTuple):
@@ -44,8 +43,7 @@ class Value:
     strides: Shape
     operands: tuple[View, ...] = ()
     stage: int = 0
-    """The stage whose arguments the value depends on. Stage 0 is computed once for all later
-    stages."""
+    """The stage whose arguments the value depends on. Stage 0 runs once for all later stages."""
 
     @property
     def size(self) -> int:
@@ -80,7 +78,6 @@ class Reduction(Value):
     dims: Shape
 
 
-@dataclass(eq=False)
 class Product(Value):
     """The product of two matrices, or of two stacks of matrices."""
 
@@ -104,7 +101,6 @@ class TorchCall(Value):
     """Whether the call returns nothing, and is kept only because it may raise an error."""
 
 
-@dataclass(eq=False)
 class TorchResult(Value):
     """One output of a torch call, which is its only operand."""
 
@@ -124,8 +120,7 @@ class Graph(NamedTuple):
 
 
 def dense_strides(shape: Shape, order: Shape | None = None) -> Shape:
-    """Return dense strides. `order` lists the dimensions from the outermost, row-major by
-    default."""
+    """Return dense strides, by default row-major. `order` lists dimensions from the outermost."""
     strides, step = [0] * len(shape), 1
     for dim in reversed(range(len(shape)) if order is None else order):
         strides[dim], step = step, step * shape[dim]

@@ -6,7 +6,6 @@ For the loss ℓ(f(θ), θ), it is Jᵀ·∇²ℓ·J plus the curvature of ℓ's
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from solvers.curvature.hessian import Linearization, plus_decay
@@ -96,15 +95,8 @@ class _Split:
         marked = [tensor for tensor in marks.tensors if tensor.requires_grad]
         with marks.closed():
             found = vjp([loss], [*marked, *pieces], [seed], create_graph=True)
-        reached = [
-            (f, output_grad)
-            for f, output_grad in zip(marked, found, strict=False)
-            if output_grad is not None
-        ]
         direct = found[len(marked) :]
-        self.output_grads = [output_grad for _, output_grad in reached]
-        self.direct = self._objective.layout.join(direct)
-        self.seeds = [
-            torch.clone(output_grad).requires_grad_() for output_grad in self.output_grads
-        ]
-        return add(direct, vjp([f for f, _ in reached], pieces, self.seeds, create_graph=True))
+        reached = {f: by_f for f, by_f in zip(marked, found, strict=False) if by_f is not None}
+        self.output_grads, self.direct = list(reached.values()), self._objective.layout.join(direct)
+        self.seeds = [by_f.clone().requires_grad_() for by_f in self.output_grads]
+        return add(direct, vjp(list(reached), pieces, self.seeds, create_graph=True))

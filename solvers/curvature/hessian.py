@@ -25,8 +25,7 @@ class LoopBody(NamedTuple):
     numbers: int
     products: int = 1
     with_hyper: bool = False
-    """Whether it also takes the mixed derivative. Tensors shaped like hyper then follow the
-    vectors."""
+    """Whether it takes the mixed derivative, and so tensors like hyper after its vectors."""
 
 
 @dataclass(frozen=True)
@@ -64,20 +63,15 @@ def hessian(
         image, *mixed = vjp([gradient], [params, *hyper], [vector])
         return torch.zeros_like(vector) if image is None else image, mixed
 
-    return Linearization(
-        Gradient(gradient.detach(), used, loss),
-        product,
-        lambda vector: vjp([gradient], hyper, [vector]),
-        both,
-    )
+    first = Gradient(gradient.detach(), used, loss)
+    return Linearization(first, product, lambda vector: vjp([gradient], hyper, [vector]), both)
 
 
 def _compiled(
     objective: Objective, params: Tensor, hyper: Tensors, loop_bodies: tuple[LoopBody, ...]
 ) -> Linearization | None:
-    found = objective.compiled(
-        ("hessian", loop_bodies), partial(_stages, loop_bodies), params, hyper
-    )
+    routine = partial(_stages, loop_bodies)
+    found = objective.compiled(("hessian", loop_bodies), routine, params, hyper)
     if found is None or not math.isfinite(found[2]):
         return None
     gradient, used, loss, product, both, mixed, *later = found

@@ -15,8 +15,6 @@ CONDITION = 100
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Estimates of the lowest eigenvalue and of the spectral radius."""
-
     lowest: float
     radius: float
 
@@ -39,11 +37,11 @@ class Spectrum:
         return self.lowest + damping < -100 * torch.finfo(precision).eps * self.radius
 
 
-def spectral_radius(curvature: Curvature, products: int = 10) -> float:
-    """Estimate the largest |eigenvalue| by power iteration, which errs low for a Hessian."""
+def spectral_radius(curvature: Curvature) -> float:
+    """Estimate the largest |eigenvalue| by ten power iterations, which err low for a Hessian."""
     vector = curvature.restrict(random_like(curvature.params))
     radius = norm(vector)
-    for _ in range(products):
+    for _ in range(10):
         vector = curvature(vector / radius)
         previous, radius = radius, checked_norm(vector)
         if radius in (0, previous):
@@ -92,12 +90,8 @@ class Krylov:
 
 
 def checked_norm(product: Tensor, squared: float | None = None) -> float:
-    """Return the norm of a Hessian-vector product, or raise an error if it is not finite."""
-    return require_finite(
-        norm(product, squared),
-        "A Hessian-vector product",
-        "Look in the inner loss for a root, norm or power at zero, where it has no curvature.",
-    )
+    remedy = "Look in the inner loss for a root, norm or power at zero, where it has no curvature."
+    return require_finite(norm(product, squared), "A Hessian-vector product", remedy)
 
 
 @dataclass(frozen=True)

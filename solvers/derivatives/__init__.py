@@ -1,2 +1,1 @@
-"""First and second derivatives of the inner loss, with repairs where torch's are wrong or
-missing."""
+"""First and second derivatives of the inner loss, with repairs to those of torch."""

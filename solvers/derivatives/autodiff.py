@@ -20,14 +20,13 @@ FLAGS = (
 
 
 def vjp(
-    outputs: Tensors, inputs: Tensors, cotangents: Gradients, *, create_graph: bool = False
+    outputs: Gradients, inputs: Tensors, cotangents: Gradients, *, create_graph: bool = False
 ) -> Gradients:
-    """Like `torch.autograd.grad`, but keep the graph and allow constant outputs and unused
-    inputs."""
+    """Like `torch.autograd.grad`, but keep the graph, and allow constants and unused inputs."""
     pairs = [
         (output, cotangent)
         for output, cotangent in zip(outputs, cotangents, strict=True)
-        if output.requires_grad and cotangent is not None
+        if output is not None and output.requires_grad and cotangent is not None
     ]
     if not pairs:
         return [None] * len(inputs)

@@ -45,8 +45,6 @@ def formulas_for(nodes: Iterable[Node]) -> Formulas | None:
 
 
 class PlainKernels(TorchFunctionMode):
-    """A mode that replaces torch functions by the given formulas."""
-
     def __init__(self, formulas: Formulas) -> None:
         super().__init__()
         self._formulas = formulas
@@ -78,9 +76,9 @@ class PlainKernels(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def plain_kernels(formulas: Formulas | None = None) -> Iterator[PlainKernels]:
+def plain_kernels(formulas: Formulas) -> Iterator[PlainKernels]:
     # The backends' own switches also reach TorchScript functions, which no mode sees.
-    with _unfused(), PlainKernels(formulas or FOR_SECOND_DERIVATIVES) as kernels:
+    with _unfused(), PlainKernels(formulas) as kernels:
         yield kernels
 
 

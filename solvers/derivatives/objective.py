@@ -38,8 +38,7 @@ class Gradient(NamedTuple):
 
 @dataclass
 class Objective:
-    """The inner function on one batch. The batch and any random draws are the same in every
-    call."""
+    """The inner function on one batch, with the same random draws in every call."""
 
     function: Callable[[Tensors, Tensors], Any]
     """Maps params and hyper to a scalar, or to one tensor for each of params, as `kind` says."""
@@ -60,8 +59,7 @@ class Objective:
     """Whether `hook` applies. It does in the optimiser's steps, and never in a curvature."""
     compiler: "Compiler | None" = None
     _is_known_plain: bool = field(default=False, init=False)
-    """Whether the graph has been searched, and had no operation with a doubtful second
-    derivative."""
+    """Whether a search of the graph found no operation with a doubtful second derivative."""
 
     @property
     def curved(self) -> "Objective":
@@ -87,8 +85,7 @@ class Objective:
         output = self.function(pieces, hyper)
         gradients = grad(output, pieces) if self.kind == "loss" else output
         with torch.no_grad():
-            gradient = self._assemble(params, pieces, output, gradients)
-        vector, used, loss = gradient
+            vector, used, loss = self._assemble(params, pieces, output, gradients)
         return Gradient(vector.detach() if vector.requires_grad else vector, used, loss)
 
     def differentiable_gradient(
@@ -113,7 +110,6 @@ class Objective:
         return gradient
 
     def hyper_gradient(self, params: Tensor, hyper: Tensors) -> Gradients:
-        """Return the loss's gradient by hyper."""
         return grad(self.function(self.layout.leaves(params), hyper), hyper)
 
     def curvature_along(
@@ -164,13 +160,11 @@ class Objective:
         hyper: Tensors,
         *arguments: Tensor | float,
     ) -> list[Any] | None:
-        """Run a routine on the traced loss as machine code. `None` means it must run eagerly."""
 
         def on_tape(replay: Any, params: Tensor, hyper: Tensors, decay: float, *given: Any) -> Any:
             function = replay if self.kind != "loss" else lambda *both: replay(*both)[0]
-            return routine(
-                Objective(function, self.layout, self.kind, decay), params, hyper, *given
-            )
+            replayed = Objective(function, self.layout, self.kind, decay)
+            return routine(replayed, params, hyper, *given)
 
         assert self.compiler is not None
         key, given = (key, self.kind), (float(self.weight_decay), *arguments)

@@ -41,8 +41,6 @@ class Marks:
 
 @dataclass(frozen=True)
 class MarkedOutputs:
-    """The outputs that were marked during one evaluation of a loss."""
-
     at_layers: bool
     """Whether to mark each layer that has parameters, and not each whole model."""
     by_user: Marks = field(default_factory=Marks)

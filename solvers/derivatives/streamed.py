@@ -2,18 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from solvers.derivatives.objective import Backward, Gradient, Objective, plain_backward
 from solvers.vectors import Gradients, Tensors, add, scaled
-
-
-class Mean(Protocol):
-    def __call__(self, term: Callable[[Objective], Gradients], task: str) -> Gradients:
-        """Make one pass, and average `term` over the examples. `task` names it in the progress."""
 
 
 @dataclass(kw_only=True)
@@ -23,7 +18,8 @@ class Streamed(Objective):
     Only `function` puts all the batches in one graph.
     """
 
-    mean: Mean
+    mean: Callable[[Callable[[Objective], Gradients], str], Gradients]
+    """Averages a term over the examples of one pass. The string names it in the progress."""
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
         return self._mean_gradient(lambda batch: batch.gradient(params, hyper), params.detach())

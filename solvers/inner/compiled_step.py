@@ -4,8 +4,9 @@ The backward pass computes the step again, so an unrolled run holds its states a
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from solvers.derivatives.autodiff import vjp
 from solvers.derivatives.objective import Objective
 from solvers.inner.plan import ByGroup, Plan, clock
 from solvers.inner.rules import Moments, Rule, Update, carries_gradient, update
-from solvers.vectors import Tensors
+from solvers.vectors import Gradients, Tensors
 
 if TYPE_CHECKING:
     from solvers.compiling.compiler import Compiler, Traced
@@ -70,8 +71,7 @@ class Step:
         settings: StepSettings,
         count: int = 1,
     ) -> None:
-        """The routine takes `count` steps in a row, on the same batch and with the same
-        settings."""
+        """The routine takes `count` steps in a row, with the same batch and settings."""
         self._rule, self._plan, self._settings, self._count = rule, plan, settings, count
         self.uses_torchopt = bool(plan and plan.torchopt)
         self._next_clock = {}
@@ -89,7 +89,7 @@ class Step:
 
     def backward(
         self, order: int, objective: Objective, params: Tensor, hyper: Tensors, *given: Any
-    ) -> Sequence[Tensor | None]:
+    ) -> Gradients:
         """Return the gradients by params, hyper and the arguments. `given` ends with cotangents."""
         count, params = len(self.arguments), params.detach().requires_grad_()
         varies = self.varying()
@@ -108,7 +108,6 @@ class Step:
         return dict(zip(names, tensors, strict=True)) | self._next_clock
 
     def varying(self) -> tuple[bool, ...]:
-        """Return whether each argument requires grad."""
         return tuple(isinstance(a, Tensor) and a.requires_grad for a in self.arguments)
 
     def _take(
@@ -147,8 +146,9 @@ def compiled_step(
     if order:
         carried = [at for at, tensor in enumerate(state) if carries_gradient(tensor)]
         leaves = [a for a in step.arguments if isinstance(a, Tensor) and a.requires_grad]
-        call = _FinishedStep(step, objective, traced, hyper, order, [state[at] for at in carried])
-        for at, tensor in zip(carried, _Attach.apply(call, params, *hyper, *leaves), strict=True):
+        backward = _backward_pass(step, objective, traced, params, hyper, order)
+        attached = _Attach.apply([state[at] for at in carried], backward, params, *hyper, *leaves)
+        for at, tensor in zip(carried, attached, strict=True):
             state[at] = tensor
     return Update(state[0], step.moments(names, state[1:]), gradient)
 
@@ -170,41 +170,34 @@ def compiled_update(
     return params, step.moments(names, moments)
 
 
-class _FinishedStep(NamedTuple):
-    step: Step
-    objective: Objective
-    traced: "Traced"
-    hyper: Tensors
-    order: int
-    outputs: list[Tensor]
+def _backward_pass(
+    step: Step, objective: Objective, traced: "Traced", params: Tensor, hyper: Tensors, order: int
+) -> Callable[..., Gradients]:
+    versions, routine = traced.versions(), partial(step.backward, order)
 
-
-class _Attach(torch.autograd.Function):
-    """Adds a finished compiled step to autograd's graph."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, call: _FinishedStep, params: Tensor, *others: Tensor
-    ) -> tuple[Tensor, ...]:
-        ctx.call, ctx.params = call[:-1], params  # keeping the outputs would make a cycle
-        ctx.versions = call.traced.versions()
-        return tuple(call.outputs)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        step, objective, traced, hyper, order = ctx.call
-        if ctx.versions != traced.versions():
+    def backward(*cotangents: Tensor) -> Gradients:
+        if versions != traced.versions():
             raise RuntimeError(
                 "A tensor that the inner loss used has been modified by an inplace operation, and "
                 "the backward pass needs it as it was. Give each batch tensors of its own."
             )
-
-        def routine(*given: Any) -> Sequence[Tensor | None]:
-            return step.backward(order, *given)
-
         key, given = (step.key, order, step.varying()), (*step.arguments, *cotangents)
-        found = objective.run(traced, key, routine, ctx.params, hyper, *given)
-        if found is None:
-            with torch.enable_grad():
-                found = routine(replace(objective, compiler=None), ctx.params, hyper, *given)
-        return None, *found
+        if (found := objective.run(traced, key, routine, params, hyper, *given)) is not None:
+            return found
+        with torch.enable_grad():
+            return routine(replace(objective, compiler=None), params, hyper, *given)
+
+    return backward
+
+
+class _Attach(torch.autograd.Function):
+    """Adds the outputs of a finished step to autograd's graph."""
+
+    @staticmethod
+    def forward(ctx: Any, outputs: Tensors, backward: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.backward_pass = backward
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *ctx.backward_pass(*cotangents)

@@ -47,7 +47,6 @@ def unseen_settings(problem: InnerProblem, steps: int) -> list[str]:
 
 
 def _last_step(problem: InnerProblem, steps: int | None) -> int:
-    """Return the plan's step count at the last of `steps`, or at the problem's last step."""
     steps = problem.steps if steps is None else steps
     return clock(problem.moments) + max((steps or 0) - 1, 0)
 
@@ -55,9 +54,7 @@ def _last_step(problem: InnerProblem, steps: int | None) -> int:
 def _by_group(plan: Plan, hyper: Tensors, step: int) -> dict[int, dict[str, Value]]:
     settings = plan.settings(hyper, step).items()
     return {
-        group: {
-            name: value[group] if isinstance(value, list) else value for name, value in settings
-        }
+        group: {name: own[group] if isinstance(own, list) else own for name, own in settings}
         for group in set(plan.groups)
         if group is not None
     }

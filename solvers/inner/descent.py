@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,8 +32,6 @@ _REMEDY = "Lower the inner learning rate, and check the data and hyper."
 
 
 class Iterate(NamedTuple):
-    """The optimiser's params and state after a number of steps."""
-
     params: Tensor
     moments: Moments
     steps: int = 0
@@ -46,13 +43,10 @@ class Iterate(NamedTuple):
         moments = {name: m for name, m in self.moments.items() if carries_gradient(m)}
         return {"params": self.params, **moments}
 
-    def with_vectors(self, vectors: Mapping[str, Tensor]) -> "Iterate":
-        moments = {name: vectors.get(name, moment) for name, moment in self.moments.items()}
-        return Iterate(vectors["params"], moments, self.steps)
-
     def as_leaves(self) -> "Iterate":
-        vectors = self.vectors().items()
-        return self.with_vectors({name: v.detach().requires_grad_() for name, v in vectors})
+        """Return the iterate as the start of a new graph, without its gradient."""
+        leaves = {name: v.detach().requires_grad_() for name, v in self.vectors().items()}
+        return Iterate(leaves.pop("params"), self.moments | leaves, self.steps)
 
 
 class Descent:
@@ -75,10 +69,10 @@ class Descent:
         self._drawn: Objective | None = None
         self._goal: float | None = None
         self._values = optimizer.values()
+        self.varies = bool(problem.learning_rate or (problem.plan and problem.plan.varies))
 
     def draw(self, params: Tensor) -> Objective:
-        """Return the next step's objective, without weight decay. It may average several
-        batches."""
+        """Return the next step's objective, without weight decay. It may average batches."""
         params, plan = params.detach() if params.requires_grad else params, self.problem.plan
         if plan is None or (count := plan.accumulate) == 1:
             return self._next_batch(params, 1.0)
@@ -104,18 +98,13 @@ class Descent:
         last, objective = self._drawn, self.draw(at.params)
         if objective.compiler is None:
             return self.step(at, objective, order)
-        self._drawn, room = objective, min(until, self._uniform_steps) - at.steps
+        steps = self.problem.steps or 0
+        uniform_steps = 0 if self.varies or steps < 4 * _STRIDE else steps
+        self._drawn, room = objective, min(until, uniform_steps) - at.steps
         is_alike = objective is last and room >= _STRIDE and objective.is_settled_and_small()
         if is_alike and (moved := self._compiled(at, objective, order, _STRIDE)):
             return moved
         return self.step(at, objective, order)
-
-    @functools.cached_property
-    def _uniform_steps(self) -> int:
-        """The number of steps, or 0 unless there are many and all have the same settings."""
-        problem, steps = self.problem, self.problem.steps or 0
-        varies = problem.learning_rate or (problem.plan and problem.plan.varies)
-        return 0 if varies or steps < 4 * _STRIDE else steps
 
     def follow(
         self, at: Iterate, gradient: Gradient, order: int = 0, *, decayed: bool = False
@@ -196,7 +185,9 @@ def solve_inner(problem: InnerProblem) -> InnerSolution:
 
 
 def with_first_order(problem: InnerProblem) -> InnerProblem:
-    """Return the problem with a default first-order optimiser, which needs no tuning."""
+    """Give a problem that has no optimiser a first-order one, which needs no tuning."""
+    if problem.optimizer:
+        return problem
     if problem.kind == "fixed_point" or problem.learning_rate is not None:
         return replace(problem, optimizer=Sgd(lr=1.0))
     if problem.stochastic:
@@ -210,8 +201,7 @@ def with_first_order(problem: InnerProblem) -> InnerProblem:
 def _solve_by_descent(problem: InnerProblem, optimizer: FirstOrder) -> InnerSolution:
     descent, at = Descent(problem, optimizer), Iterate(problem.start.detach(), problem.moments)
     # After a warm start, rounding may stop the steps before the gradient has shrunk enough.
-    varies = problem.stochastic or problem.learning_rate or (problem.plan and problem.plan.varies)
-    may_stall = problem.steps is None and not varies
+    may_stall = problem.steps is None and not (problem.stochastic or descent.varies)
     while not descent.finished(at):
         before, at = at, descent.advance(at)
         if may_stall and at.params.equal(before.params):

@@ -1,6 +1,5 @@
 """The optimisers that a name or a config can ask for, with the settings of `torch.optim`."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -37,11 +36,10 @@ class FirstOrder(Settings):
         return value
 
     @property
-    @abstractmethod
-    def rule(self) -> rules.Rule: ...
+    def rule(self) -> rules.Rule:
+        return rules.RULES[self.name]
 
     def values(self) -> dict[str, float]:
-        """Return the settings in the form that `rule` takes."""
         return {key: value for key, value in vars(self).items() if key != "name"}
 
 
@@ -54,10 +52,6 @@ class Sgd(FirstOrder):
     nesterov: bool = False
     """Use Nesterov's form of momentum."""
 
-    @property
-    def rule(self) -> rules.Rule:
-        return rules.sgd
-
 
 class Adam(FirstOrder):
     """Adam (Kingma and Ba, 2015)."""
@@ -67,10 +61,6 @@ class Adam(FirstOrder):
     """The decays of the moving averages of the gradient and of its square."""
     eps: PositiveFloat = 1e-8
     """A small number that is added to the square root in the denominator."""
-
-    @property
-    def rule(self) -> rules.Rule:
-        return rules.adam
 
     def values(self) -> dict[str, float]:
         values = super().values() | {"beta1": self.betas[0], "beta2": self.betas[1]}
@@ -102,10 +92,6 @@ class RmsProp(FirstOrder):
     momentum: Decay = 0.0
     """The momentum factor. 0 turns momentum off."""
 
-    @property
-    def rule(self) -> rules.Rule:
-        return rules.rmsprop
-
 
 class Adagrad(FirstOrder):
     """Adagrad (Duchi et al., 2011)."""
@@ -119,10 +105,6 @@ class Adagrad(FirstOrder):
     """The starting value of the sum of squared gradients."""
     eps: PositiveFloat = 1e-10
     """A small number that is added to the square root in the denominator."""
-
-    @property
-    def rule(self) -> rules.Rule:
-        return rules.adagrad
 
 
 class Torchopt(Settings):
@@ -220,7 +202,6 @@ ALL_OPTIMIZERS: dict[str, type[Optimizer | LineSearch]] = {**_OPTIMIZERS, "line_
 
 
 def resolve_optimizer(spec: OptimizerSpec) -> Optimizer:
-    """Return the optimiser that a name or a mapping with `name` stands for."""
     return choose("optimizer", spec, _OPTIMIZERS, aliases={})
 
 

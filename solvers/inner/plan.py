@@ -27,8 +27,7 @@ class Plan:
     groups: Sequence[int | None]
     """The parameter group of each tensor. A tensor whose group is `None` is not trained."""
     settings: Callable[[Tensors, int], ByGroup]
-    """Maps hyper and the step count to settings. A list of clipping norms clips each group
-    alone."""
+    """Maps hyper and the step count to settings. A list of norms clips each group alone."""
     varies: bool = False
     """Whether the settings may change with the step. The moments then count steps in `clock`."""
     is_learned: bool = False
@@ -56,10 +55,9 @@ class Plan:
             used = self._trained if used is None else used & self._trained
             gradient = gradient * used
         if "clip_grad_value" in settings:
-            limit = torch.as_tensor(
-                self.spread(settings.pop("clip_grad_value")), dtype=params.dtype
-            )
-            gradient = gradient.clamp(-limit.to(gradient), limit.to(gradient))
+            largest = self.spread(settings.pop("clip_grad_value"))
+            limit = torch.as_tensor(largest, dtype=params.dtype).to(gradient)
+            gradient = gradient.clamp(-limit, limit)
         if "clip_grad_norm" in settings:
             gradient = self._clip(gradient, settings.pop("clip_grad_norm"))
         values = {name: self.spread(value) for name, value in settings.items()}

@@ -21,14 +21,12 @@ class Minibatches:
     """The ways to reach inner data that comes in more than one batch."""
 
     length: Callable[[], int | None]
-    """Returns the number of batches in a pass, if a pass can be repeated and its length is
-    known."""
+    """Returns the number of batches in a pass, if that is known and a pass can be repeated."""
     whole: Callable[[], Objective] | None
     """Returns the mean objective over a pass. It is `None` if a pass cannot be repeated."""
     fresh: Callable[[Tensor], Objective]
     """Draws a batch for the solver, from a stream apart from training's."""
     train: Callable[[Tensor], Objective]
-    """Draws the next training batch."""
     can_run_dry: bool
     """Whether the batches come from a generator, which may hold only enough for the inner steps."""
     shares: Callable[[], Sequence[float] | None]
@@ -64,7 +62,6 @@ class InnerProblem:
     data: Minibatches | None = None
     """Access to the batches, or `None` if there is only one."""
     has_curvature_loss: bool = False
-    """Whether the user gave a `curvature_loss`, which each objective then holds."""
     carried: Memory | None = None
     """The solver's memory in a trainer, and `None` for a single hypergradient."""
     restarts: bool = False
@@ -112,8 +109,6 @@ class InnerProblem:
 
 @dataclass(frozen=True)
 class InnerSolution:
-    """The result of an inner solve, from which a solver takes the hypergradient."""
-
     problem: InnerProblem
     params: Tensor
     """The final params, detached."""

@@ -13,14 +13,15 @@ Moments = dict[str, Tensor]
 """An optimiser's state. A missing entry has its starting value."""
 
 Value = float | Tensor
-"""A number, a scalar tensor, or a tensor with one entry for each entry of params. Flags are 0 or
-1."""
+"""A number, a scalar tensor, or a tensor shaped like params. Flags are 0 or 1."""
 Values = Mapping[str, Value]
 """An optimiser's settings for one step, by their names in `torch.optim`, with beta1 and beta2."""
 
-Rule = Callable[[Tensor, Moments, Values, Callable[[], Value]], tuple[Tensor, Moments]]
-"""An update rule. It takes a gradient, the moments, the settings and a function that counts the
-step. It returns what to subtract from params at a learning rate of 1, and the new moments."""
+Count = Callable[[], Value]
+"""A function that counts the step, and returns its number."""
+RuleResult = tuple[Tensor, Moments]
+"""What to subtract from params at a learning rate of 1, and the new moments."""
+Rule = Callable[[Tensor, Moments, Values, Count], RuleResult]
 
 _NUMBERS = float, int, bool
 
@@ -77,9 +78,7 @@ def carries_gradient(moment: Tensor) -> bool:
     return moment.ndim > 0 and moment.is_floating_point()
 
 
-def sgd(
-    gradient: Tensor, moments: Moments, values: Values, count: Callable[[], Value]
-) -> tuple[Tensor, Moments]:
+def sgd(gradient: Tensor, moments: Moments, values: Values, count: Count) -> RuleResult:
     if not is_on(momentum := values["momentum"]):
         return gradient, {}
     weight: Value = 1.0
@@ -93,9 +92,7 @@ def sgd(
     return direction, {"velocity": velocity}
 
 
-def adam(
-    gradient: Tensor, moments: Moments, values: Values, count: Callable[[], Value]
-) -> tuple[Tensor, Moments]:
+def adam(gradient: Tensor, moments: Moments, values: Values, count: Count) -> RuleResult:
     beta1, beta2, steps = values["beta1"], values["beta2"], count()
     mean = _average(_moment(moments, "mean", gradient, values), gradient, beta1, order=1)
     square = _average(_moment(moments, "square", gradient, values), gradient, beta2, order=2)
@@ -109,9 +106,7 @@ def adam(
     return mean / (root + values["eps"] * mean_bias), changed
 
 
-def rmsprop(
-    gradient: Tensor, moments: Moments, values: Values, count: Callable[[], Value]
-) -> tuple[Tensor, Moments]:
+def rmsprop(gradient: Tensor, moments: Moments, values: Values, count: Count) -> RuleResult:
     alpha, before = values["alpha"], _moment(moments, "square", gradient, values)
     square = _average(before + _root_floor(gradient), gradient, alpha, order=2)
     changed = {"square": square}
@@ -122,13 +117,14 @@ def rmsprop(
     return direction, changed | velocity
 
 
-def adagrad(
-    gradient: Tensor, moments: Moments, values: Values, count: Callable[[], Value]
-) -> tuple[Tensor, Moments]:
+def adagrad(gradient: Tensor, moments: Moments, values: Values, count: Count) -> RuleResult:
     total = _moment(moments, "sum", gradient, values).addcmul(gradient, gradient)
     slowing = 1 + (count() - 1) * values["lr_decay"]
     root = (total + _root_floor(total)).sqrt_()
     return gradient / ((root + values["eps"]) * slowing), {"sum": total}
+
+
+RULES = {"sgd": sgd, "adam": adam, "adamw": adam, "rmsprop": rmsprop, "adagrad": adagrad}
 
 
 class _Counter:

@@ -22,7 +22,6 @@ _PROBE_STEPS = 3
 
 
 def make_optimizer(name: str, arguments: Mapping[str, Any]) -> GradientTransformation:
-    """Call the torchopt function of this name with a learning rate of 1."""
     function = getattr(torchopt, name)
     known = inspect.signature(function).parameters
     for key in arguments.keys() - known.keys():
@@ -167,7 +166,6 @@ def _is_torchopts(function: FunctionType) -> bool:
 
 
 def _cells(function: FunctionType) -> Iterator[tuple[str, CellType, Any]]:
-    """Yield the name, the cell and the value of each variable in a function's closure."""
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         yield name, cell, None if cell == CellType() else cell.cell_contents
 

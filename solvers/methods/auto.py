@@ -15,7 +15,7 @@ from solvers.inner.optimizers import FirstOrder
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.methods.amigo import Amigo
 from solvers.methods.cg import ConjugateGradient
-from solvers.methods.forward import Forward
+from solvers.methods.forward import Forward, NoForwardModeError
 from solvers.methods.gmres import Gmres
 from solvers.methods.neumann import Neumann
 from solvers.methods.penalty import Penalty
@@ -25,9 +25,7 @@ from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
 from solvers.report import Status
 from solvers.stochastic import StochasticSolver
-from solvers.unrolling.schedule import default_slots
-from solvers.unrolling.steps import has_own_steps
-from solvers.unrolling.tangents import NoForwardModeError
+from solvers.unrolling import default_slots, has_own_steps
 
 FEW_STEPS = 20
 LONG_RUN = 1000
@@ -39,8 +37,7 @@ PASSES = 100
 """The most iterations of a solve on the whole data, when the inner steps were on batches."""
 
 _SAFER_SETTINGS = {1: {"curvature": "gauss_newton", "damping": "auto"}, 2: {"damping": "auto"}}
-"""The settings to switch to after negative curvature. Level 2 is for a loss without marked
-outputs."""
+"""The settings to use after negative curvature. Level 2 is for a loss without marked outputs."""
 _AFRESH = "each inner solve starts afresh, and may not converge"
 _WHY_SAFER = ", and the Hessian was indefinite"
 
@@ -62,8 +59,7 @@ class Auto(Solver):
     def solve_inner(self, problem: InnerProblem) -> InnerSolution:
         solver, reason = _choose(problem)
         if isinstance(solver, Soba):  # by default it would take only one step
-            problem = problem if problem.optimizer else with_first_order(problem)
-            problem = replace(problem, steps=problem.steps or SAMPLED_STEPS)
+            problem = replace(with_first_order(problem), steps=problem.steps or SAMPLED_STEPS)
         if level := int((problem.carried or {}).get("caution", 0)):
             solver, reason = solver.model_copy(update=_SAFER_SETTINGS[level]), reason + _WHY_SAFER
         try:

@@ -44,8 +44,7 @@ class Neumann(IterativeSolver):
 
     name: Literal["neumann"] = "neumann"
     step: PositiveFloat | None = None
-    """The step size, which must be below 2 / λ_max(H). If left out, it is estimated with ten more
-    products."""
+    """The step size, to be kept below 2 / λ_max(H). By default ten more products estimate it."""
     whole_series: bool = False
     """Add every term, even if they grow, as published code often does. A series that grows
     then counts as approximate, not as diverged, though its sum may point anywhere."""

@@ -26,8 +26,7 @@ class Nystrom(LinearSolver):
 
     name: Literal["nystrom"] = "nystrom"
     rank: PositiveInt = 50
-    """The sketch's rank. It costs that many Hessian-vector products, and holds that many
-    vectors."""
+    """The sketch's rank. It costs that many Hessian-vector products and stored vectors."""
 
     def solve(self, curvature: Curvature, rhs: Tensor, memory: Memory) -> LinearSolution:
         sketch = curvature.keep("sketch", lambda: Sketch.of(curvature, self.rank))

@@ -39,14 +39,11 @@ class Penalty(Pointwise):
     max_iter: PositiveInt = 500
     """The most L-BFGS iterations for each of the two minimisations."""
     tol: NonNegativeFloat | None = None
-    """The relative residual at which to stop. The default is 1e-7 in float64 and 1e-3 in
-    float32."""
+    """The relative residual at which to stop: by default 1e-7 in float64 and 1e-3 in float32."""
     radius: PositiveFloat | None = None
-    """ε is chosen to move params by about this fraction of their norm. The default depends on the
-    dtype."""
+    """ε moves params by about this fraction of their norm. The default depends on the dtype."""
     damping: NonNegativeFloat = 0.0
-    """The weight of a proximal term, which adds to the curvature's diagonal and biases the
-    result."""
+    """The weight of a proximal term. It adds to the curvature's diagonal and biases the result."""
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         pullback = replace(self._pull_back(solution, cotangent), damping=self.damping)
@@ -71,16 +68,15 @@ class Penalty(Pointwise):
             _require_changing_gradient(solution, direction, scale)
         scale += self.damping
         force, iterations = distance * (scale or 1.0), 0
+        behind = None
         for _ in range(3):  # in flat directions params move further than the first guess expects
             ahead = self._perturb(solution, gradient, force * direction, distance)
             moved, iterations = norm(ahead.params - params), iterations + ahead.iterations
             if moved <= 4 * distance:
+                behind = self._perturb(solution, gradient, -force * direction, distance)
                 break
             force *= max(distance / moved, 1e-4)
-        else:
-            return self._fall_back(solution, gradient, cotangent / (scale or 1.0), iterations)
-        behind = self._perturb(solution, gradient, -force * direction, distance)
-        if norm(behind.params - params) > 40 * distance:
+        if behind is None or norm(behind.params - params) > 40 * distance:
             return self._fall_back(solution, gradient, cotangent / (scale or 1.0), iterations)
 
         residual = max(ahead.residual, behind.residual)
@@ -137,7 +133,6 @@ class Penalty(Pointwise):
 
 
 def _require_changing_gradient(solution: InnerSolution, direction: Tensor, scale: float) -> None:
-    """Refuse a `curvature_loss` whose gradient stays the same as params move."""
     inner, params, hyper = solution.objective, solution.params, solution.problem.hyper
     own = inner.curvature_along(direction, params, hyper, inner.gradient(params, hyper).vector)
     if scale < torch.finfo(inner.layout.precision).eps ** 0.5 * own:

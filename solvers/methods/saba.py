@@ -1,7 +1,7 @@
 """SOBA with variance reduction."""
 
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import torch
@@ -9,13 +9,13 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from solvers.base import Memory
-from solvers.curvature.products import Curvature
+from solvers.curvature.spectrum import checked_norm
 from solvers.errors import ProblemError
 from solvers.inner.decay import with_decay
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.outer import OuterGradient, OuterLevel
 from solvers.registry import register_solver
-from solvers.stochastic import Richardson, StochasticSolver, Terms, current_spectrum
+from solvers.stochastic import Draw, Richardson, StochasticSolver, current_spectrum
 from solvers.vectors import Gradients, Layout, norm, require_finite
 
 
@@ -66,27 +66,21 @@ class Saba(StochasticSolver):
         direct = _pieces(corrected[size:], hyper, found.direct)
         return found._replace(cotangent=corrected[:size], direct=direct)
 
-    def stepper(
-        self, solution: InnerSolution, draw: Callable[[], Curvature], memory: Memory
-    ) -> Callable[[Richardson], None]:
-        problem, params = solution.problem, solution.params
+    def step_v(
+        self, richardson: Richardson, solution: InnerSolution, draw: Draw, memory: Memory
+    ) -> None:
+        problem = solution.problem
         if (data := problem.data) is None:
-            return super().stepper(solution, draw, memory)
-        shares = _shares(problem)
+            return super().step_v(richardson, solution, draw, memory)
+        shares, v = _shares(problem), richardson.v
         table, hyper = _Table(memory, "curvature", shares), Layout(problem.hyper)
-
-        def estimate(v: Tensor) -> Terms:
-            batch = with_decay(data.pick(index := table.pick(), False), problem)
-            own = Terms.of(self.curvature_on(batch, params, problem.hyper), v)
-            term = torch.cat([own.product, own.gradient, hyper.join(own.mixed).to(v)])
-            corrected = table.correct(index, term)
-            gain = own.gain * shares[index] / max(shares)
-            product, gradient, mixed = corrected.split([len(v), len(v), sum(hyper.sizes)])
-            return Terms(
-                product, _pieces(mixed, hyper, own.mixed), gradient, gain, warning=own.warning
-            )
-
-        return lambda richardson: richardson.take(estimate(richardson.v))
+        batch = with_decay(data.pick(index := table.pick(), False), problem)
+        curvature = self.curvature_on(batch, solution.params, problem.hyper)
+        product, own_mixed = curvature.undamped_and_mixed(v)
+        gain = checked_norm(product) / (norm(v) or 1.0) * shares[index] / max(shares)
+        term = torch.cat([product, curvature.gradient, hyper.join(own_mixed).to(v)])
+        *terms, mixed = table.correct(index, term).split([len(v), len(v), sum(hyper.sizes)])
+        return richardson.take([*terms, *_pieces(mixed, hyper, own_mixed)], gain, curvature.warning)
 
 
 class _Table:

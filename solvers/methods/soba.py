@@ -1,21 +1,19 @@
 """A single loop that updates params, the linear solve and hyper together."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from torch import Tensor
 
 from solvers.base import Memory, Pullback
-from solvers.curvature.products import Curvature
 from solvers.derivatives.objective import Objective
 from solvers.inner.decay import with_decay
 from solvers.inner.descent import Descent, Iterate
 from solvers.inner.optimizers import FirstOrder, Sgd
 from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.registry import register_solver
-from solvers.stochastic import Richardson, StochasticSolver, current_spectrum
+from solvers.stochastic import Draw, Richardson, StochasticSolver, current_spectrum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +70,7 @@ class Soba(StochasticSolver):
         memory["target"] = cotangent
         return pullback
 
-    def curvatures(self, solution: InnerSolution) -> Callable[[], Curvature]:
+    def curvatures(self, solution: InnerSolution) -> Draw:
         if not isinstance(solution, _SobaSolution):
             return super().curvatures(solution)
         batches = itertools.cycle(solution.batches)

@@ -14,15 +14,15 @@ from solvers.inner.problem import InnerProblem, InnerSolution
 from solvers.linear import negative_curvature
 from solvers.registry import register_solver
 from solvers.report import Status
-from solvers.unrolling.reverse import Adjoint, CheckpointedRun
-from solvers.unrolling.steps import (
+from solvers.unrolling import (
+    CheckpointedRun,
     descent_of,
     has_own_steps,
     require_finite_through_torchopt,
     status_after,
     steps_at_solution,
 )
-from solvers.vectors import add, norm
+from solvers.vectors import Gradients, add, norm
 
 _FIRST_ORDER = (
     "First order: second derivatives were left out, so hyper acts only through the starting "
@@ -78,12 +78,8 @@ class Unrolled(Solver):
 
     def pull_back(self, solution: InnerSolution, cotangent: Tensor, memory: Memory) -> Pullback:
         assert isinstance(solution, _UnrolledSolution)
-        problem, steps, replay = solution.problem, solution.differentiated, solution.replay
-        adjoint = Adjoint(problem.hyper, {"params": cotangent}, [None] * len(problem.hyper))
-        if solution.graph:
-            adjoint.pull_through(*solution.graph)
-        repeats = replay is None or adjoint.pull_through_replay(replay, self._order)
-        grad, at_start = adjoint.by_hyper, adjoint.by_state["params"]
+        problem, steps = solution.problem, solution.differentiated
+        grad, at_start, repeats = self._backpropagate(solution, cotangent)
         if not steps.start:
             grad = add(grad, vjp([problem.start], problem.hyper, [at_start]))
 
@@ -98,11 +94,40 @@ class Unrolled(Solver):
             status, message = Status.NEGATIVE_CURVATURE, negative_curvature("before unrolling")
         hvps = 0 if self.first_order else len(steps)
         found = Pullback(grad, self.name, status, message, len(steps), hvps, residual, gradient)
-        return replace(found, warning=self._memory_warning(replay) if repeats else _REPLAY_DIFFERED)
+        warning = self._memory_warning(solution.replay) if repeats else _REPLAY_DIFFERED
+        return replace(found, warning=warning)
+
+    def _backpropagate(
+        self, solution: _UnrolledSolution, cotangent: Tensor
+    ) -> tuple[Gradients, Tensor | None, bool]:
+        """Return the gradients by hyper and by the first params, and whether a replay matched."""
+        hyper, repeats = solution.problem.hyper, True
+        by_state: dict[str, Tensor | None] = {"params": cotangent}
+        by_hyper: Gradients = [None] * len(hyper)
+
+        def pull_through(before: Iterate, after: Iterate) -> None:
+            nonlocal by_state, by_hyper
+            inputs, outputs = before.vectors(), after.vectors()
+            cotangents = [by_state.get(name) for name in outputs]
+            pulled = vjp(list(outputs.values()), [*inputs.values(), *hyper], cotangents)
+            by_state = dict(zip(inputs, pulled, strict=False))
+            by_hyper = add(by_hyper, pulled[len(inputs) :])
+
+        if solution.graph:
+            pull_through(*solution.graph)
+        if replay := solution.replay:
+            with replay.recording.replaying():
+                for done, (at, objective) in enumerate(replay.backwards(), 1):
+                    before = at.as_leaves()
+                    after = replay.descent.step(before, objective, self._order)
+                    repeats &= replay.repeated(before, after)
+                    pull_through(before, after)
+                    del after  # otherwise two graphs would be alive at once
+                    solution.problem.progress("backward pass", done, len(replay.steps))
+        return by_hyper, by_state["params"], repeats
 
     def _unroll(self, problem: InnerProblem, checkpoint: bool) -> _UnrolledSolution:
-        # The report needs only the last batch, so none is drawn for the curvature.
-        descent = descent_of(replace(problem, curvature_objective=None), self.name)
+        descent = descent_of(problem, self.name)
         at = Iterate(problem.start.detach(), problem.moments)
         if self.truncate:
             last = (problem.steps or math.inf) - self.truncate
@@ -117,7 +142,7 @@ class Unrolled(Solver):
             replay = CheckpointedRun(descent, self.memory_mb)
             solved = replay.descent.solution(replay.run(at))
             return _UnrolledSolution(**vars(solved), differentiated=replay.steps, replay=replay)
-        at = start = at.as_leaves()._replace(gradient=None)
+        at = start = at.as_leaves()
         while not descent.finished(at):
             at = descent.advance(at, self._order)
             problem.progress("training", at.steps, descent.budget)

@@ -105,8 +105,7 @@ class _Nest:
         return f"p{operand}[{' + '.join(f'i{at} * {step}' for at, step in steps if step) or 0}]"
 
     def _name(self, expression: Expression) -> str:
-        """Return an expression's C variable. Both sides of a choice are computed, so none
-        branches."""
+        """Return an expression's C variable. A choice computes both sides, to avoid a branch."""
         if expression not in self._names:
             if isinstance(expression, Access):
                 dtype = expression.buffer.dtype

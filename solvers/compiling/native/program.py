@@ -37,8 +37,7 @@ class _Stage:
         self.results = [None if isinstance(o, View) else o for o in stage.outputs]
         self.later = [at for at, o in enumerate(stage.outputs) if isinstance(o, Later)]
         self.numbers = list(enumerate(stage.numbers, first_number))
-        # `empty_like` is the quickest way to a new tensor, and an expanded template takes no
-        # memory.
+        # `empty_like` is the quickest way to a new tensor. An expanded template takes no memory.
         self.templates = [
             (at, torch.empty((), dtype=view.value.dtype, device="cpu").expand(view.shape))
             for at, view in enumerate(stage.outputs)

@@ -42,8 +42,7 @@ Expression = Formula | Access
 
 
 class Loop(NamedTuple):
-    """A loop over a shape. Dimensions in which the target has no stride reduce by sum or
-    maximum."""
+    """A loop over a shape. It takes a sum or a maximum where the target has no stride."""
 
     shape: Shape
     target: Access
@@ -88,8 +87,6 @@ def leading_order(shape: Shape, expression: Expression) -> Shape | None:
 
 
 class Lowering:
-    """Lowers a graph to loops, matrix products and torch calls on buffers."""
-
     def __init__(self, traced: Graph) -> None:
         self.by_stage: list[list[Step]] = [[] for _ in traced.stages]
         self.outputs: list[dict[int, Buffer]] = [{} for _ in traced.stages]

@@ -3,8 +3,8 @@
 Tensors are known by their storage, so a view needs no record, and a write makes a new value.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from solvers.compiling import graph
 from solvers.compiling.graph import C_TYPES, Graph, Stage, UncompilableError, Value, View
 from solvers.compiling.tracing import operations
 from solvers.compiling.tracing.operations import COPY, aten, literal
+from solvers.compiling.tracing.tape import tensors_in
 from solvers.traceable import Later
 
 _READS_VALUES = "a shape or a number in the loss depends on a tensor's values"
@@ -33,14 +34,11 @@ _ARITHMETIC = {Tensor.add, Tensor.sub, Tensor.mul, Tensor.div}
 _PLACEMENT = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
 
 
-class Recorded(NamedTuple):
-    graph: Graph
-    results: list[Sequence[Any]]
-    """What each stage returned, which compiled code should repeat."""
+def record(routine: Any, arguments: Sequence[Tensor | float]) -> tuple[Graph, list[Any]]:
+    """Return a routine's graph, and each stage's results, which compiled code should repeat.
 
-
-def record(routine: Callable[..., Sequence[Any]], arguments: Sequence[Tensor | float]) -> Recorded:
-    """Record a routine. A float argument other than zero becomes a tensor, and so may change."""
+    A float argument other than zero becomes a tensor, and so may change.
+    """
     recorder = _Recorder()
     # Storage of their own tells the arguments apart, even if they are views of one tensor.
     given = [recorder.argument(a, lambda t: from_dlpack(t.contiguous())) for a in arguments]
@@ -54,7 +52,7 @@ def record(routine: Callable[..., Sequence[Any]], arguments: Sequence[Tensor | f
         with torch.enable_grad(), recorder, numbers:
             results.append(later.function(*given))
         recorder.end_stage(results[-1])
-    return Recorded(Graph(recorder.values, recorder.stages), results)
+    return Graph(recorder.values, recorder.stages), results
 
 
 class _Numbers(TorchFunctionMode):
@@ -73,7 +71,7 @@ class _Numbers(TorchFunctionMode):
         if isinstance(kwargs.get("alpha"), Tensor) and len(args) == 2:
             args = args[0], args[1] * kwargs.pop("alpha")
         result = (operations.one_hot if func is F.one_hot else func)(*args, **kwargs)
-        is_arithmetic = func in _ARITHMETIC and all(map(is_number, _tensors(args)))
+        is_arithmetic = func in _ARITHMETIC and all(map(is_number, tensors_in(args)))
         return _as_number(result) if is_arithmetic else result
 
 
@@ -123,7 +121,7 @@ class _Recorder(TorchDispatchMode):
             return self._run(func, args, kwargs or {})
 
     def _run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        tensors = list(_tensors((args, tuple(kwargs.values()))))
+        tensors = tensors_in((args, tuple(kwargs.values())))
         if torch.Tag.nondeterministic_seeded in func.tags and _draws(func, args):
             raise UncompilableError(f"the loss draws random numbers in {func.__name__}")
         if func._schema.is_mutable:
@@ -159,14 +157,13 @@ class _Recorder(TorchDispatchMode):
         if packet is aten.cat:
             return self._joined(form, args[0], args[1] if len(args) > 1 else 0)
         formula = operations.FOR_ANY_DTYPE.get(packet)
-        formula = formula or (
-            operations.FOR_FLOATS.get(packet) if dtype.is_floating_point else None
-        )
+        if formula is None and dtype.is_floating_point:
+            formula = operations.FOR_FLOATS.get(packet)
         if formula and kwargs.keys() <= _PLACEMENT and f"{{{len(args) - 1}}}" in formula:
             if packet in operations.COMPARISONS:
                 dtype = torch.result_type(args[0], args[-1])
             return self._map(form, formula, dtype, args)
-        if not (dtype.is_floating_point and all(t.dtype == dtype for t in _tensors(args))):
+        if not (dtype.is_floating_point and all(t.dtype == dtype for t in tensors_in(args))):
             return None
         if func in (aten.mm.default, aten.bmm.default):
             return self._add(graph.Product, form, tuple(map(self._view, args)))
@@ -288,14 +285,6 @@ def _storage(tensor: Tensor) -> StorageWeakRef:
     return StorageWeakRef(tensor.untyped_storage())
 
 
-def _tensors(given: Any) -> Iterator[Tensor]:
-    if isinstance(given, Tensor):
-        yield given
-    elif isinstance(given, list | tuple):
-        for item in given:
-            yield from _tensors(item)
-
-
 def _require_plain(tensor: Tensor) -> Tensor:
     if tensor.layout != torch.strided or tensor.is_complex() or not tensor.is_cpu:
         raise UncompilableError("the loss uses a tensor that is sparse, complex or not on the CPU")
@@ -309,12 +298,11 @@ def _suits_c(tensor: Tensor) -> bool:
 def _draws(func: Any, args: Any) -> bool:
     """Whether an operation tagged as random draws numbers. Attention does only with dropout."""
     names = (argument.name for argument in func._schema.arguments)
-    return "attention" not in func.__name__ or bool(
-        dict(zip(names, args, strict=False)).get("dropout_p")
-    )
+    dropout = dict(zip(names, args, strict=False)).get("dropout_p")
+    return "attention" not in func.__name__ or bool(dropout)
 
 
-def _reads_values(func: Any, tensors: list[Tensor]) -> bool:
+def _reads_values(func: Any, tensors: Sequence[Tensor]) -> bool:
     if func is aten.index.Tensor:
         return any(index.dtype in (torch.bool, torch.uint8) for index in tensors[1:])
     marks = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}

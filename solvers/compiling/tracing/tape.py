@@ -35,14 +35,13 @@ class Script(NamedTuple):
     results: tuple[int | None, ...]
 
     def replay(self, inputs: Tensors) -> list[Any]:
-        """Make the same calls on other inputs."""
         values = dict(zip(self.input_slots, inputs, strict=True))
         for func, encoded, keywords, slots, has_graph in self.calls:
             arguments = [_decode(argument, values) for argument in encoded]
             cut = len(arguments) - len(keywords)
             with torch.set_grad_enabled(has_graph):
                 found = func(*arguments[:cut], **dict(zip(keywords, arguments[cut:], strict=True)))
-            values.update(zip(slots, _tensors_in(found), strict=True))
+            values.update(zip(slots, tensors_in(found), strict=True))
         return [None if slot is None else values[slot] for slot in self.results]
 
 
@@ -72,7 +71,7 @@ class Tape(TorchFunctionMode):
         known, given = len(self.inputs), (*args, *kwargs.values()) if kwargs else args
         arguments = tuple(map(self._encode, given))
         result = func(*args, **kwargs) if kwargs else func(*args)
-        tensors = (result,) if isinstance(result, Tensor) else _tensors_in(result)
+        tensors = (result,) if isinstance(result, Tensor) else tensors_in(result)
         name = getattr(func, "__name__", "")
         if name in _REFUSED or _is_autocasting():
             self.obstacle = f"the loss uses {name if name in _REFUSED else 'autocast'}"
@@ -100,7 +99,7 @@ class Tape(TorchFunctionMode):
             data = kwargs.get("data", kwargs.get("obj", args[-1] if args else None))
             if isinstance(data, Tensor):
                 return None
-            self.reads_values |= _holds_tensor(data)
+            self.reads_values |= bool(tensors_in(data))
             return func(*args, **kwargs)
         if func in _DRAWS:
             self.draws = True
@@ -161,14 +160,10 @@ def _decode(encoded: Any, values: dict[int, Tensor]) -> Any:
     return kind(_decode(item, values) for item in contents) if kind in (tuple, list) else contents
 
 
-def _tensors_in(result: Any) -> Tensors:
+def tensors_in(result: Any) -> Tensors:
     if isinstance(result, tuple | list):
-        return [tensor for item in result for tensor in _tensors_in(item)]
+        return [tensor for item in result for tensor in tensors_in(item)]
     return [result] if isinstance(result, Tensor) else []
-
-
-def _holds_tensor(data: Any) -> bool:
-    return isinstance(data, list | tuple) and bool(_tensors_in(data))
 
 
 def version(tensor: Tensor) -> int:

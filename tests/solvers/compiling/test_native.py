@@ -16,7 +16,7 @@ DTYPES = [torch.float32, torch.float64]
 
 
 def compiled(routine, *examples, threads=1):
-    return Program(record(routine, examples).graph, threads)
+    return Program(record(routine, examples)[0], threads)
 
 
 def assert_repeats(routine, make, threads=1):

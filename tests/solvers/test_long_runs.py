@@ -222,7 +222,7 @@ def test_data_that_cannot_skip_is_not_read_again_for_each_replay(monkeypatch, so
         problem = replace(on_a_stream(100, DataLoader(tape, None)), inner_optimizer="sgd")
         return bilevel.hypergradient(problem, solver).grad, tape.reads
 
-    monkeypatch.setattr("solvers.unrolling.reverse.default_slots", lambda steps: 4)
+    monkeypatch.setattr("solvers.unrolling.default_slots", lambda steps: 4)
     grad, reads = run(solver)
     assert relative_error(grad, run("unrolled")[0]) < 1e-10
     assert 200 < reads < 1500  # without holding a stretch, about 3,000

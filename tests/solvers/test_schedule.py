@@ -2,7 +2,7 @@ import functools
 
 import pytest
 
-from solvers.unrolling.schedule import default_slots, stops
+from solvers.unrolling import default_slots, stops
 
 
 def steps_taken(length, slots):

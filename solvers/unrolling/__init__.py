@@ -1,1 +1,0 @@
-"""Derivatives of a run of optimiser steps, forwards and backwards."""
