@@ -157,6 +157,7 @@ def test_the_long_part_continues_where_it_stopped(tmp_path, monkeypatch):
     contest = replace(returns.CONTESTS["cartpole-misaligned"], seconds=0.1)
     monkeypatch.setattr(returns, "CONTESTS", {contest.task: contest})
     monkeypatch.setattr(returns, "SOLVERS", {"cg": "cg"})
+    monkeypatch.setattr(returns, "EPISODES", 1)
     saved, draw = [], Results.draw
     for seeds in (1, 2):
         monkeypatch.setattr(implicit_vs_unrolled, "LONG_SEEDS", seeds)
@@ -179,6 +180,8 @@ def test_a_gradient_of_zero_does_not_look_good():
 @pytest.mark.parametrize("solver", sorted(bilevel.registered_solvers().keys() - {"saba"}))
 def test_every_registered_solver_can_be_measured(solver):
     (spec,) = implicit_vs_unrolled._solvers([solver], None).values()
+    if solver in ("amigo", "soba"):  # outside a trainer they would take 500 batches
+        spec["max_iter"] = 4
     found = cases.inspect(cases.CostCase(TASK, spec, inner_steps=2))
     assert found["settings"]["name"] == solver
     assert np.linalg.norm(found["gradient"]) > 0

@@ -90,8 +90,15 @@ DATA = {
 }
 
 
-@pytest.mark.parametrize("solver", LONG, ids=str)
-@pytest.mark.parametrize("data", DATA)
+@pytest.mark.parametrize(
+    ("data", "solver"),
+    [
+        *itertools.product(DATA, [CHECKPOINT, TIGHT]),
+        # Forward mode never rewinds, so the other kinds of data are the same to it.
+        *itertools.product(["augmented", "one batch", "function"], ["forward"]),
+    ],
+    ids=str,
+)
 def test_any_data_with_dropout_and_running_statistics(data, solver):
     if solver is TIGHT and data in ("generator", "function"):
         with pytest.warns(bilevel.BilevelWarning, match="cannot be drawn again.*memory_mb"):

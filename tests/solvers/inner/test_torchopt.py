@@ -101,7 +101,7 @@ def test_iterates_and_hypergradients_are_those_of_a_torchopt_loop(name):
     make = OPTIMIZERS[name]
     stated, expected = problem(make()), oracle(make)
     trained = train(make, stated.hyper)
-    modes = [{}, {"checkpoint": True}, {"memory_mb": 0.1}, {"name": "forward"}]
+    modes = [{}, {"memory_mb": 0.1}, {"name": "forward"}]  # little memory makes the most replays
     for mode in modes[:-1] if name == "accelerated" else modes:
         found = bilevel.hypergradient(stated, {"name": "unrolled", **mode})
         assert relative_error(found.grad, expected) < 1e-6

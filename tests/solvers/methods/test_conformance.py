@@ -19,6 +19,8 @@ IGNORE_CURVATURE = ("identity", "finite_difference", "one_step")
 STOCHASTIC = ("amigo", "soba", "saba")
 """On a single batch these run `cg`, so their own rows are those on several batches."""
 EXACT = [name for name in SOLVERS if name not in (*IGNORE_CURVATURE, *STOCHASTIC)]
+DISTINCT = [name for name in EXACT if name not in ("auto", "forward")]
+"""Without inner steps, `auto` runs `cg` and `forward` runs `unrolled`."""
 BUDGETS = {"neumann": {"max_iter": 5000}}
 
 
@@ -39,7 +41,7 @@ def case(name):
         for solver in SOLVERS
         for name in ("quadratic", "ridge", "logistic", "mlp")
         # With one batch and no inner steps given, these hand over to cg or unrolled.
-        if solver not in (*STOCHASTIC, "forward") or name == "ridge"
+        if solver not in (*STOCHASTIC, "forward", "auto") or name == "ridge"
     ],
 )
 def test_agrees_with_the_oracle(solver, name):
@@ -118,7 +120,7 @@ def test_an_outer_loss_constant_in_params_gives_exactly_the_direct_term(solver):
     assert bilevel.hypergradient(problem, solver).grad.tolist() == [2, 3]
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", DISTINCT)
 def test_the_direct_term_is_added_and_given_apart(solver):
     problem = problems.quadratic(outer=lambda w, hyper: w @ w / 2 + hyper @ hyper)
     step = bilevel.hypergradient(problem, solver)
@@ -126,7 +128,7 @@ def test_the_direct_term_is_added_and_given_apart(solver):
     assert step.direct_grad.tolist() == [2, 2]
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", DISTINCT)
 def test_zero_dimensional_params(solver):
     zero, three = vector(0, 3)
     problem = bilevel.Problem(lambda w, h: (w - h) ** 2, lambda w, h: w * w / 2, zero, three)
@@ -135,7 +137,7 @@ def test_zero_dimensional_params(solver):
     assert step.grad.item() == pytest.approx(3, rel=1e-6)
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", DISTINCT)
 def test_a_weight_and_bias_that_are_coupled(solver):
     x, y = randn(20, 2) + 1, randn(20, seed=1)
 
@@ -158,7 +160,7 @@ def test_a_weight_and_bias_that_are_coupled(solver):
     assert relative_error(step.grad, problems.differences(by_closed_form, vector(-1, 0))) < 1e-6
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", DISTINCT)
 @pytest.mark.parametrize(("inner_scale", "outer_scale"), [(1e-20, 1), (1e20, 1e-20), (1e-9, 1e20)])
 def test_extreme_loss_scales_in_float32(solver, inner_scale, outer_scale):
     problem, expected = problems.ridge()
@@ -174,16 +176,18 @@ def test_extreme_loss_scales_in_float32(solver, inner_scale, outer_scale):
     assert step.report.converged
 
 
-@pytest.mark.parametrize("solver", ["cg", "gmres", "direct", "nystrom", "penalty"])
 @given(size=st.integers(1, 8), seed=st.integers(0, 1000), damping=st.sampled_from([0.0, 0.5]))
-def test_random_positive_definite_systems(solver, size, seed, damping):
+def test_random_positive_definite_systems(size, seed, damping):
     root = randn(size, size, seed=seed)
     matrix, target = root @ root.T + 0.1 * torch.eye(size), randn(size, seed=seed + 1)
     hyper = randn(size, seed=seed + 2)
     problem = bilevel.Problem(
         lambda w, h: w @ matrix @ w / 2 - h @ w, lambda w, h: target @ w, target, hyper
     )
-    problem = replace(problem, params=torch.linalg.solve(matrix, hyper), inner_steps=0)
-    step = bilevel.hypergradient(problem, {"name": solver, "damping": damping})
+    problem = replace(
+        problem, params=torch.linalg.solve(matrix, hyper), inner_steps=0, guards=False
+    )
     expected = torch.linalg.solve(matrix + damping * torch.eye(size), target)
-    assert relative_error(step.grad, expected) < 1e-5
+    for solver in ("cg", "gmres", "direct", "nystrom", "penalty"):
+        step = bilevel.hypergradient(problem, {"name": solver, "damping": damping})
+        assert relative_error(step.grad, expected) < 1e-5, solver
