@@ -70,7 +70,6 @@ class SolveProgress:
         self._started, self._due, self._passes = time.monotonic(), LONG, 0
 
     def follow(self, batches: Iterable[Any], task: str, length: int) -> Iterator[Any]:
-        """Yield the batches of one pass over the data, and report progress on the way."""
         self._passes += 1
         for number, batch in enumerate(batches, 1):
             self._tick(f"pass {self._passes} ({task}), batch {number}/{length}")

@@ -93,7 +93,8 @@ def solve(
     with autograd_on():
         binding = Binding(problem)
         step = OuterStep(binding, solver, binding.initial_state())
-        _warn_of_captured_tensors(step.solution, binding)
+        if problem.guards:
+            _warn_of_captured_tensors(step.solution, binding)
 
     def backward(cotangent: Tensor) -> Gradients:
         step.state.memory.clear()  # so that a second backward pass gives the same result

@@ -193,7 +193,6 @@ class StepSearch:
         return self._shift, moments | {"trend": self._trend, "weight": self._weight}
 
     def _backtrack(self, direction: Tensor, runs: int) -> None:
-        """Try ever shorter steps along `direction`, until a step lowers the loss."""
         scale, overshot = self._scale, direction * self._last < 0
         scale = torch.where(overshot, scale - self._last.abs() / 2, _GROWTH * scale)
         self._scale, self._last = scale.clamp(_SMALLEST_SCALE, 1), torch.zeros_like(scale)

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -12,8 +11,8 @@ from torch import Tensor
 
 from bilevel.binding.binding import Binding
 from bilevel.binding.outer_loss import OuterLoss
-from bilevel.guards.examination import SolverAssumptions
-from bilevel.guards.originals import refuse_originals
+from bilevel.guards.guards import refuse_originals
+from bilevel.guards.loss_checks import SolverAssumptions
 from bilevel.losses.loss import BatchLoss
 from bilevel.state import State
 from solvers.base import Pullback, Solver, make_report
@@ -22,6 +21,7 @@ from solvers.errors import NoEffectError, ProblemError
 from solvers.inner.decay import unseen_settings
 from solvers.registry import solver_named
 from solvers.report import Report, Status
+from solvers.torch_private import is_dynamo_loaded, is_inside_func_transform
 from solvers.vectors import Gradients, add, norm, require_finite
 
 _LONG_SOLVE = 10
@@ -83,7 +83,6 @@ class OuterStep:
         return derivative
 
     def pull_back(self, cotangent: Tensor, direct: Gradients, started: float) -> Derivative:
-        """Compute the hypergradient from a loss's gradients by params and by hyper."""
         require_finite(norm(cotangent), "The outer gradient", f"{_SINGULAR_POINT}.")
         with self.binding.guards.explaining():
             pullback = self.solver.pull_back(self.solution, cotangent, self.state.memory)
@@ -171,15 +170,15 @@ def dry_run(binding: Binding, state: State) -> None:
     if problem.inner_steps is not None and problem.inner_steps <= _LONG_SOLVE:
         return
 
-    def reaches_hyper(sample: BatchLoss) -> bool:
-        if binding.has_run_under_promise:  # the caller still draws, which keeps the same shuffle
+    def reaches_hyper(batch_loss: BatchLoss) -> bool:
+        if binding.has_static_outer_step:  # the caller still draws, which keeps the same shuffle
             return True
         params = binding.layout.leaves(state.params)
-        with sample.level.monitor.generators.untouched():
-            output = sample(params, state.hyper)
+        with batch_loss.loss.monitor.generators.untouched():
+            output = batch_loss(params, state.hyper)
         outputs = [output] if isinstance(output, Tensor) else [o for o in output if o is not None]
         reached = set(map(id, graph_leaves(outputs)))
-        refuse_originals(sample.level)
+        refuse_originals(batch_loss.loss)
         return not reached.isdisjoint(map(id, state.hyper))
 
     binding.guards.prepare(state)
@@ -196,7 +195,7 @@ def dry_run(binding: Binding, state: State) -> None:
 @contextlib.contextmanager
 def autograd_on() -> Iterator[None]:
     """Record graphs whatever mode the caller is in, and run compiled code as plain Python."""
-    if getattr(torch._C, "_are_functorch_transforms_active", bool)():
+    if is_inside_func_transform():
         raise ProblemError(
             "bilevel cannot run inside a torch.func transform. For a batch of tasks use "
             "Problem(tasks=N), and for a solution inside your own graph use bilevel.solve."
@@ -205,6 +204,6 @@ def autograd_on() -> Iterator[None]:
     with (
         torch.inference_mode(False) if torch.is_inference_mode_enabled() else as_it_is,
         torch.enable_grad(),
-        torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else as_it_is,
+        torch.compiler.set_stance("force_eager") if is_dynamo_loaded() else as_it_is,
     ):
         yield

@@ -54,12 +54,11 @@ Move = Callable[[Tensor, Tensor], tuple[Tensor, Moments]]
 class UpdateResult(NamedTuple):
     derivative: Derivative
     moments: Moments
-    """The rule's state for the next step."""
     grad_norm: float
 
 
 class OuterUpdate:
-    """Clips, moves and projects, for every rule. The first two work in free units."""
+    """The part of an update that all rules share. Clipping and moving happen in free units."""
 
     def __init__(
         self,
@@ -95,14 +94,13 @@ class OuterUpdate:
 
     def hyper_at(self, free: Tensor, state: State) -> Tensors:
         """Convert free coordinates to hyper's tensors, and pass those through `project`."""
-        structure = self.binding.hyper
         hyper = self.binding.ranges.moved(state.hyper, self.layout.split(free))
         if self._project is None:
             return hyper
-        given = structure.build(hyper, [buffer.clone() for buffer in state.buffers.hyper])
+        given = self.binding.build_hyper(hyper, state)
         projected = self._project(given)
         projected = given if projected is None else projected
-        found = structure.gather_tensors(projected, "project", hyper)
+        found = self.binding.hyper.gather_tensors(projected, "project", hyper)
         return self.layout.split(self.layout.join(found).clone())
 
     def rates(self, group_lr: Mapping[str, float], default: float) -> Tensor:
@@ -139,14 +137,12 @@ class UpdateRule(ABC):
 
 
 class OptimizerRule(UpdateRule):
-    """Takes a step of a first-order optimiser, which is compiled if the solver is."""
-
     def __init__(self, update: OuterUpdate, recipe: Recipe, group_lr: Mapping[str, float]) -> None:
         super().__init__(update)
         hyper, self._optimizer = update.binding.hyper, recipe.first_order()
-        reading = RecipeSnapshot(recipe, hyper, update.layout)
-        self._plan = reading.plan(lambda tensors: hyper.build(tensors, hyper.buffers))
-        self.initial_moments = reading.moments
+        snapshot = RecipeSnapshot(recipe, hyper, update.layout)
+        self._plan = snapshot.plan(lambda tensors: hyper.build(tensors, hyper.buffers))
+        self.initial_moments = snapshot.moments
         self._lr = update.rates(group_lr, self._optimizer.lr) if group_lr else None
 
     def step(
@@ -171,8 +167,6 @@ class OptimizerRule(UpdateRule):
 
 
 class UserRule(UpdateRule):
-    """Calls an `OuterRule` with copies in the user's shapes, and checks what comes back."""
-
     def __init__(self, update: OuterUpdate, rule: OuterRule) -> None:
         super().__init__(update)
         self._rule, self._name = rule, f"{type(rule).__name__}.update"

@@ -23,9 +23,9 @@ class Ranges:
     """Converts between hyper and its free coordinates, such as the log of a positive number."""
 
     def __init__(self, constraints: Constraints | None, hyper: Structure) -> None:
-        self._names, self._labels = hyper.names, hyper.labels
-        self._constraints: list[Any] = [None] * len(hyper.names)
-        self._transforms: list[Transform | None] = [None] * len(hyper.names)
+        self._hyper = hyper
+        self._ranges: dict[int, tuple[Any, Transform]] = {}
+        """The constraint and the transform from free units, by the index of a tensor of hyper."""
         if constraints is None:
             return
         declared = dict(leaves(constraints))
@@ -41,32 +41,20 @@ class Ranges:
                 raise ProblemError(
                     f"constraints: hyper has no part {part!r}. {nearest(part, known)}"
                 )
-        self._constraints = [
-            next((declared[part] for part in (*parts_holding(name), "") if part in declared), None)
-            for name in hyper.names
-        ]
-        self._transforms = [
-            None if constraint is None else _transform(constraint, label, tensor)
-            for constraint, label, tensor in zip(
-                self._constraints, hyper.labels, hyper.tensors, strict=True
-            )
-        ]
+        for index, (name, tensor) in enumerate(zip(hyper.names, hyper.tensors, strict=True)):
+            if found := [declared[part] for part in (*parts_holding(name), "") if part in declared]:
+                self._ranges[index] = found[0], _transform(found[0], hyper.label(name), tensor)
 
     def __bool__(self) -> bool:
-        return any(self._transforms)
+        return bool(self._ranges)
 
     def require_inside(self, hyper: Tensors, when: str) -> None:
         """Raise unless hyper is strictly inside its constraints. `when` starts the message."""
-        for label, constraint, transform, tensor in zip(
-            self._labels, self._constraints, self._transforms, hyper, strict=True
-        ):
-            if transform is None or constraint is None:
-                continue
-            value = tensor.detach()
+        for index, (constraint, transform) in self._ranges.items():
+            label, value = self._hyper.label(self._hyper.names[index]), hyper[index].detach()
             # The sigmoid's inverse clamps, and so hides a value that lies on a bound.
-            bounds = [getattr(constraint, end, torch.nan) for end in ("lower_bound", "upper_bound")]
-            on_bound = any(bool((value == bound).any()) for bound in bounds)
-            if on_bound or not (constraint.check(value).all() and _is_inside(transform, value)):
+            is_inside = constraint.check(value).all() and not _on_bound(constraint, value).any()
+            if not (is_inside and transform.inv(value).isfinite().all()):
                 shown = f" is {value.item():.6g}, and" if value.numel() == 1 else ""
                 raise ProblemError(
                     f"{when}, {label}{shown} must lie strictly inside {constraint}. Nothing can "
@@ -74,41 +62,33 @@ class Ranges:
                 )
 
     def free(self, hyper: Tensors) -> list[Tensor]:
-        pairs = zip(self._transforms, hyper, strict=True)
-        return [tensor if t is None else t.inv(tensor.detach()) for t, tensor in pairs]
+        free = list(hyper)
+        for index, (_, transform) in self._ranges.items():
+            free[index] = transform.inv(hyper[index].detach())
+        return free
 
     def units(self, hyper: Tensors) -> list[Tensor]:
         """Return each free coordinate's scale: 1, or an unconstrained entry's size if smaller."""
         return [
-            torch.ones_like(tensor) if t else tensor.abs().clamp(max=1).where(tensor != 0, 1)
-            for t, tensor in zip(self._transforms, hyper, strict=True)
+            torch.ones_like(t) if index in self._ranges else t.abs().clamp(max=1).where(t != 0, 1)
+            for index, t in enumerate(hyper)
         ]
 
     def free_gradient(self, hyper: Tensors, gradients: Gradients) -> Gradients:
-        """Convert a gradient by hyper to a gradient by the free coordinates."""
-        found = list(gradients)
-        for index, (transform, free) in enumerate(
-            zip(self._transforms, self.free(hyper), strict=True)
-        ):
-            if transform is not None:
-                with torch.enable_grad():
-                    leaf = free.detach().requires_grad_()
-                    (found[index],) = vjp([transform(leaf)], [leaf], [gradients[index]])
+        found, free = list(gradients), self.free(hyper)
+        for index, (_, transform) in self._ranges.items():
+            with torch.enable_grad():
+                leaf = free[index].detach().requires_grad_()
+                (found[index],) = vjp([transform(leaf)], [leaf], [gradients[index]])
         return found
 
     def moved(self, hyper: Tensors, free: Tensors) -> list[Tensor]:
         """Return hyper at new free coordinates. An entry that would round to a bound stays put."""
-        moved = list(free)
-        for index, (transform, old) in enumerate(
-            zip(self._transforms, self.free(hyper), strict=True)
-        ):
-            if transform is None:
-                continue
-            new, constraint = transform(free[index]), self._constraints[index]
-            stuck = transform.inv(new).isinf() & new.isfinite()
-            for end in ("lower_bound", "upper_bound"):
-                stuck |= new == getattr(constraint, end, torch.nan)
-            stays = stuck | (free[index] == old)
+        moved, old = list(free), self.free(hyper)
+        for index, (constraint, transform) in self._ranges.items():
+            new = transform(free[index])
+            stuck = (transform.inv(new).isinf() & new.isfinite()) | _on_bound(constraint, new)
+            stays = stuck | (free[index] == old[index])
             if transform.codomain.event_dim:  # the entries of a simplex, say, only move together
                 stays = stuck.any() | stays.all()
             moved[index] = torch.where(stays, hyper[index].detach(), new)
@@ -117,10 +97,10 @@ class Ranges:
     def logged(self, hyper: Tensors) -> dict[str, float]:
         """Return the entries of each small tensor that has a constraint, by dotted name."""
         values: dict[str, float] = {}
-        for name, transform, tensor in zip(self._names, self._transforms, hyper, strict=True):
-            if transform is not None and tensor.numel() <= _MOST_LOGGED:
+        for index in self._ranges:
+            if (tensor := hyper[index]).numel() <= _MOST_LOGGED:
                 entries = tensor.item() if tensor.numel() == 1 else tensor.tolist()
-                values |= dict(leaves(entries, name))
+                values |= dict(leaves(entries, self._hyper.names[index]))
         return values
 
 
@@ -145,5 +125,6 @@ def _transform(constraint: Constraint, label: str, tensor: Tensor) -> Transform:
     return transform
 
 
-def _is_inside(transform: Transform, value: Tensor) -> bool:
-    return bool(transform.inv(value).isfinite().all())
+def _on_bound(constraint: Constraint, value: Tensor) -> Tensor:
+    lower, upper = (getattr(constraint, end, torch.nan) for end in ("lower_bound", "upper_bound"))
+    return (value == lower) | (value == upper)

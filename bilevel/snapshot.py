@@ -7,8 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from bilevel.losses.loss import Buffers
-from bilevel.state import State
+from bilevel.state import Buffers, State
 from bilevel.trees.structure import map_tensors
 from solvers.errors import ConfigError
 from solvers.inner.rules import Moments, carries_gradient
@@ -38,8 +37,6 @@ class Record:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Everything that a trainer's next step depends on."""
-
     state: State
     outer_moments: Moments
     data: dict[str, Any]
@@ -103,8 +100,7 @@ def _from_version_1(saved: Mapping[str, Any]) -> dict[str, Any]:
     memory = dict(saved["solver_memory"])
     if any(record["report"]["message"].startswith("auto chose") for record in saved["history"]):
         memory["first_rules"] = torch.tensor(True)
-    positions = {name: {**position, "own_now": None} for name, position in data.items()}
-    return {**saved, "data": positions, "solver_memory": memory}
+    return {**saved, "data": data, "solver_memory": memory}
 
 
 def _require_same(what: str, found: object, wanted: object) -> None:

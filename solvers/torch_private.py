@@ -1,14 +1,21 @@
-"""Uses of torch's private names and of its error messages. Only the compiler has others.
+"""Uses of torch's private names and of its error messages.
 
-A new release of torch may change any of these, so each has a fallback and a test.
+Only the compiler and `Replicator` have others. Check them all against each new release of torch.
 """
 
+import copy
 import re
+import sys
+from collections.abc import Callable
 from enum import Enum
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import Node
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader
 
 from solvers.vectors import Gradients
 
@@ -83,3 +90,69 @@ def saved_attention(node: Any) -> SavedAttention | None:
         return SavedAttention(*(getattr(node, f"_saved_{name}") for name in SavedAttention._fields))
     except AttributeError:
         return None
+
+
+def loader_attributes(loader: DataLoader[Any]) -> dict[str, Any]:
+    """Return a loader's attributes, without the iterator that owns its persistent workers."""
+    return {name: value for name, value in vars(loader).items() if name != "_iterator"}
+
+
+def copy_loader(loader: DataLoader[Any], persistent_workers: bool) -> DataLoader[Any]:
+    """Return a shallow copy of a loader that starts workers of its own."""
+    new = copy.copy(loader)
+    vars(new).update(_iterator=None, persistent_workers=persistent_workers)
+    return new
+
+
+def gradient_hooks(tensor: Tensor) -> list[Callable[[Tensor], Tensor | None]]:
+    """Return the hooks that `register_hook` put on a tensor."""
+    return list((getattr(tensor, "_backward_hooks", None) or {}).values())
+
+
+def declares_parameters(module: nn.Module) -> bool:
+    """Return whether a module itself registered a parameter, even one that is `None`."""
+    return bool(module._parameters)
+
+
+def map_pytree_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Apply `function` to the tensors in containers and in classes registered as pytrees."""
+    return tree_map_only(Tensor, function, tree)
+
+
+def version_of(tensor: Tensor) -> int:
+    """Return the counter that each in-place write to a tensor raises."""
+    return tensor._version
+
+
+def has_post_accumulate_hook(tensor: Tensor) -> bool:
+    return bool(getattr(tensor, "_post_accumulate_grad_hooks", None))
+
+
+def has_backward_hook(module: nn.Module) -> bool:
+    return bool(module._backward_hooks or module._backward_pre_hooks)
+
+
+def is_module_hook(node: Node) -> bool:
+    """Whether torch put this node in the graph to call a module's backward hooks."""
+    return node.name() == "BackwardHookFunctionBackward"
+
+
+def custom_function_name(node: Node) -> str | None:
+    """Return the name of the user's `autograd.Function` behind a node, if there is one."""
+    if not isinstance(node, BackwardCFunction) or is_module_hook(node):
+        return None
+    return node.name().removesuffix("Backward")
+
+
+def is_double_backward(node: Node) -> bool:
+    """Whether a node differentiates a derivative, as in a loss with a gradient penalty."""
+    return "BackwardBackward" in node.name()
+
+
+def is_inside_func_transform() -> bool:
+    return getattr(torch._C, "_are_functorch_transforms_active", bool)()
+
+
+def is_dynamo_loaded() -> bool:
+    """Whether `torch.compile` may be in use. Asking torch itself would import it, slowly."""
+    return "torch._dynamo" in sys.modules

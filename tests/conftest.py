@@ -10,7 +10,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    torch.default_generator.manual_seed(0)  # torch.manual_seed records a slow traceback for CUDA
 
 
 @pytest.fixture(scope="session")

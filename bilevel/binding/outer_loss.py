@@ -9,8 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from bilevel.binding.binding import Binding
-from bilevel.data.batches import Batch
-from bilevel.data.passes import Pass
+from bilevel.data.reader import Batch
+from bilevel.data.sources import Pass
 from bilevel.display import SolveProgress
 from bilevel.losses.loss import BatchLoss, as_numbers
 from bilevel.losses.whole_pass import WholePassLoss
@@ -23,8 +23,6 @@ _REMEDY = "Check the outer data and hyper, and that the inner loss has a minimum
 
 
 class OuterLoss:
-    """Differentiates the outer loss at a state's params, on the data that a solver asks for."""
-
     def __init__(self, binding: Binding, state: State) -> None:
         self._binding, self._state = binding, state
         self.drawing_seconds = 0.0
@@ -87,13 +85,11 @@ class OuterLoss:
     def _differentiate(self, batch_loss: BatchLoss) -> OuterGradient:
         layout, params, hyper = self._binding.layout, self._state.params, self._state.hyper
         found = self._compiled(batch_loss)
-        if found is None or not math.isfinite(found.loss):
-            value, cotangent, *direct = _gradients(
-                layout, lambda *a: [batch_loss(*a)], params, hyper
-            )
-            require_finite(value, "The outer loss", _REMEDY)
-            return OuterGradient(cotangent, direct, value, as_numbers(batch_loss.metrics))
-        return found
+        if found is not None and math.isfinite(found.loss):
+            return found
+        value, cotangent, *direct = _gradients(layout, lambda *a: [batch_loss(*a)], params, hyper)
+        require_finite(value, "The outer loss", _REMEDY)
+        return OuterGradient(cotangent, direct, value, as_numbers(batch_loss.metrics))
 
     def _compiled(self, batch_loss: BatchLoss) -> OuterGradient | None:
         """Run the compiled outer gradient, under `compile="static"` only.

@@ -10,17 +10,17 @@ import sys
 import warnings
 from array import array
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from bilevel.binding.inner_data import InnerData
 from bilevel.data import sharding
-from bilevel.data.batches import Batch, Batches
 from bilevel.data.cursor import KeptDraws, Position, RewindWarning
-from bilevel.data.generators import States
-from bilevel.data.reader import Reader, fingerprint
-from bilevel.losses.loss import Buffers
+from bilevel.data.randomness import States
+from bilevel.data.reader import Batch, Reader, fingerprint
+from bilevel.data.sources import Batches
+from bilevel.state import Buffers
 from bilevel.trees.containers import contents
 from solvers.derivatives.objective import Objective
 from solvers.errors import ProblemError
@@ -44,7 +44,6 @@ class _StepMark(NamedTuple):
 
 
 def record(data: InnerData) -> BatchRecording:
-    """Start a recording of the inner steps' objectives."""
     is_in_memory = data.has_one_batch or isinstance(data.stream.data, Sequence)
     return _RewindingRecording(data) if is_in_memory else _CheckedRecording(data)
 
@@ -54,8 +53,7 @@ class _RewindingRecording(BatchRecording):
 
     def __init__(self, data: InnerData) -> None:
         self._data, self._generators = data, data.loss.monitor.generators
-        self._objectives: KeptDraws[Objective] = KeptDraws()
-        self._objectives.keeps_new = False
+        self._objectives: KeptDraws[Objective] = KeptDraws(keeps_new=False)
 
     @functools.cached_property
     def _replay_stream(self) -> Batches:
@@ -124,7 +122,13 @@ class _CheckedRecording(_RewindingRecording):
             objective = super()._draw(params)
             if fingerprint(self._data.batch) != self._fingerprints[step]:
                 self._known[_REDRAWS] = False
-                raise _changed_batch_error(step + 1)
+                raise ProblemError(
+                    f"Batch {step + 1} of inner_data was not the same when it was drawn again for "
+                    "the backward pass. Let the data draw only from the global generators of "
+                    "torch, NumPy or Python, or set unrolled's memory_mb to twice the size of all "
+                    'the batches, which are then kept. For a few hyperparameters, solver="forward" '
+                    "draws each batch once."
+                )
             return objective
         if self._keeps_all and self.can_draw_again and self.kept_bytes > self.allowance:
             self._try_to_stop_keeping()
@@ -158,20 +162,11 @@ class _CheckedRecording(_RewindingRecording):
         return sharding.largest(int(own), loss.params.tensors[0].device) if loss.sharded else own
 
 
-def _changed_batch_error(number: int) -> ProblemError:
-    return ProblemError(
-        f"Batch {number} of inner_data was not the same when it was drawn again for the "
-        "backward pass. Let the data draw only from the global generators of torch, NumPy or "
-        "Python, or set unrolled's memory_mb to twice the size of all the batches, which are "
-        'then kept. For a few hyperparameters, solver="forward" draws each batch once.'
-    )
-
-
 def _bytes_of(batch: Batch) -> int:
-    return _OBJECTIVE_BYTES + sum(_size(value) for _, value in contents(batch))
-
-
-def _size(value: Any) -> int:
-    if isinstance(value, Tensor):
-        return value.numel() * value.element_size()
-    return getattr(value, "nbytes", None) or sys.getsizeof(value)
+    sizes = (
+        value.numel() * value.element_size()
+        if isinstance(value, Tensor)
+        else getattr(value, "nbytes", None) or sys.getsizeof(value)
+        for _, value in contents(batch)
+    )
+    return _OBJECTIVE_BYTES + sum(sizes)

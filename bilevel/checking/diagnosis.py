@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bilevel.checking.repeatable import RepeatableProblem
 from bilevel.checking.roughness import USEFUL_STEP, describe_kinks, describe_roughness, forecast
-from bilevel.data.generators import GLOBAL
+from bilevel.data.randomness import GLOBAL
 from bilevel.outer_step import Derivative, OuterStep, autograd_on, follows_the_steps
 from bilevel.problem import Problem, require_problem
 from solvers.curvature.gauss_newton import gauss_newton
@@ -177,7 +177,6 @@ def _solve_findings(step: OuterStep, found: Derivative, wrong: bool) -> dict[str
 
 
 def _effect_findings(step: OuterStep, found: Derivative) -> dict[str, str]:
-    """Return a finding if some entries of hyper have a gradient of exactly zero."""
     idle = []
     for label, grad in zip(step.binding.hyper.labels, found.total, strict=True):
         if grad is None or not grad.any():
@@ -196,7 +195,6 @@ def _effect_findings(step: OuterStep, found: Derivative) -> dict[str, str]:
 def _curvature_findings(
     step: OuterStep, report: Report, spectrum: Tensor, precision: torch.dtype, wrong: bool
 ) -> dict[str, str]:
-    """Return a finding if the curvature is indefinite or ill-conditioned."""
     largest = spectrum.abs().max().item()
     if follows_the_steps(report.solver) and report.status is not Status.NEGATIVE_CURVATURE:
         return {}

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from bilevel.binding.binding import Binding
 from bilevel.binding.outer_loss import OuterLoss
-from bilevel.data.batches import Batches
-from bilevel.data.passes import Pass
+from bilevel.data.cursor import KeptDraws
 from bilevel.data.randomness import RandomStream
+from bilevel.data.sources import Batches, Pass
 from bilevel.guards.derivatives import finite_difference
 from bilevel.outer_step import Derivative, OuterStep
 from bilevel.problem import Data, Problem
@@ -34,7 +34,7 @@ class RepeatableProblem:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._kept: list[_KeptBatches] = []
+        self._kept: list[KeptDraws[Any]] = []
         inner_data = self._fixed(problem.inner_data, "inner_data")
         shared = problem.tasks and problem.outer_data is problem.inner_data
         self.problem = replace(
@@ -53,19 +53,16 @@ class RepeatableProblem:
         """For each entry of `free`, the size of a change that counts as large."""
 
     def changed(self, change: Change) -> Self:
-        """Return a problem with the same batches and draws, and an edited inner problem."""
         other = copy.copy(self)
         other._bind(replace(self.problem, guards=False), change)
         return other
 
     def differentiate(self, solver: Solver) -> tuple[OuterStep, Derivative]:
-        """Solve the inner problem, and take the hypergradient."""
         with self._binding.data.replaying(self._mark):
             step = OuterStep(self._binding, solver, self._start(self._binding))
             return step, step.differentiate()
 
     def free_gradient(self, gradients: Gradients) -> Tensor:
-        """Return a hypergradient as one vector in unconstrained units."""
         return self.layout.join(self._ranges.free_gradient(self._hyper, gradients))
 
     def slope(self, direction: Tensor, step: float, whole: bool) -> float:
@@ -76,7 +73,6 @@ class RepeatableProblem:
         return finite_difference(lambda size: self._outer_loss(size * direction, whole), step).value
 
     def _outer_loss(self, shift: Tensor, whole: bool) -> float:
-        """Return the outer loss after the inner problem is solved again at hyper + shift."""
         binding = self._for_differences
         state = self._start(binding)
         free = self.layout.join(self._ranges.free(state.hyper)).detach() + shift
@@ -114,32 +110,20 @@ class RepeatableProblem:
         if batches.measure() and not batches.depends_on_params:
             whole = Pass(batches)
             return list(whole) if isinstance(data, Sequence) or len(whole) == 1 else whole
-        self._kept.append(_KeptBatches(batches, seed=len(self._kept)))
-        return self._kept[-1]
+        random = RandomStream(len(self._kept))
+        self._kept.append(kept := KeptDraws[Any]())
+
+        def draw(params: Any) -> Any:
+            with random.active():  # so that the losses draw the same when a batch is reused
+                return batches.draw(lambda: params)[0]
+
+        return lambda params: kept.next(lambda: draw(params))
 
 
 class _ChangedBinding(Binding):
-    """A binding that applies a change to each of its inner problems."""
-
     def __init__(self, problem: Problem, change: Change) -> None:
         super().__init__(problem)
         self._change = change
 
     def inner_problem(self, state: State, warm_start: bool | None = None) -> InnerProblem:
         return self._change(super().inner_problem(state, warm_start))
-
-
-class _KeptBatches:
-    """A data function that keeps the batches of a function or of an endless stream."""
-
-    def __init__(self, source: Batches, seed: int) -> None:
-        self.position = 0
-        self._source, self._random = source, RandomStream(seed)
-        self._batches: list[Any] = []
-
-    def __call__(self, params: Any) -> Any:
-        if self.position == len(self._batches):
-            with self._random.active():  # so that the losses draw the same when a batch is reused
-                self._batches += self._source.draw(lambda: params)
-        self.position += 1
-        return self._batches[self.position - 1]

@@ -20,7 +20,6 @@ from solvers.vectors import Tensors, norm
 USEFUL_STEP = 0.1
 """The relative change of hyper that an outer step might make."""
 _NEGLIGIBLE = 1e-3
-"""A change below this share of the loss counts as none, or every optimum would seem rough."""
 _AMPLIFYING = 100
 """A run that magnifies a small change of params by more than this factor is unstable."""
 _KINKS = {
@@ -153,7 +152,6 @@ def _slower(problem: InnerProblem, factor: float) -> InnerProblem:
 def _with_setting(
     problem: InnerProblem, name: str, change: Callable[[Value], Value]
 ) -> InnerProblem:
-    """Return the inner problem with `change` applied to one setting of its optimiser."""
     if (plan := problem.plan) is None:
         optimizer = problem.optimizer
         assert isinstance(optimizer, FirstOrder)

@@ -62,7 +62,6 @@ class TuneOptions(FolderOptions):
 
 
 def subcommand(app: typer.Typer) -> Callable[[Callable[..., None]], None]:
-    """Register a subcommand as `app.command()` does, with an option for each dataclass field."""
 
     def add(function: Callable[..., None]) -> None:
         own = inspect.signature(function).parameters
@@ -86,7 +85,6 @@ def subcommand(app: typer.Typer) -> Callable[[Callable[..., None]], None]:
 
 
 def parse_seeds(text: str) -> list[int]:
-    """Read a list of seeds and ranges, such as `0-9` or `1,4,7`."""
     spans = [re.fullmatch(r"\s*(\d{1,10})(?:-(\d{1,10}))?\s*", part) for part in text.split(",")]
     ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
     if len(ranges) < len(spans) or not all(ranges) or sum(map(len, ranges)) > MOST_SEEDS:

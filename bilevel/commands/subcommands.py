@@ -62,7 +62,6 @@ def locate(source: Path, out: Path | None, suffix: str = "") -> tuple[Path, Path
 
 
 def execute(job_type: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
-    """Run the config's seed or seeds, and print the score."""
     from bilevel.runs.runner import run_seeds, run_single
     from bilevel.storage.metrics import TOO_SHORT
 
@@ -80,7 +79,6 @@ def execute(job_type: type[Job], config: Experiment, folder: Path, resume: bool)
 
 
 def search(job_type: type[Job], config: Experiment, folder: Path, resume: bool) -> None:
-    """Run the config's study, and print the best trial."""
     require("optuna", extra="tune")
     from bilevel.tuning.study import tune
 

@@ -193,8 +193,10 @@ def _parse_yaml(text: str) -> Any:
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        cause = "Indent with spaces, not tabs" if r"'\t'" in str(error.problem) else error.problem
-        raise _syntax_error(str(cause), text, line) from None
+        if r"'\t'" in str(error.problem):
+            place, _ = _quoted_line(text, line)
+            raise ConfigError(f"{place}: Indent with spaces, not tabs.") from None
+        raise _syntax_error(str(error.problem), text, line) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise _syntax_error(error.reason, text, line) from None

@@ -24,7 +24,6 @@ CHOSEN_BY_NAME: dict[str, Callable[[Any], Settings]] = {
 
 
 def flatten(table: Mapping[str, Any], is_leaf: Callable[[Any], bool] = lambda _: False) -> Table:
-    """Return the table's values by dotted key."""
     flat: Table = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and not is_leaf(value):
@@ -35,7 +34,6 @@ def flatten(table: Mapping[str, Any], is_leaf: Callable[[Any], bool] = lambda _:
 
 
 def assign(table: Mapping[str, Any], key: str, value: Any) -> Table:
-    """Return a copy of the table with one dotted key set."""
     head, dot, rest = key.partition(".")
     if not dot:
         return {**table, head: value}

@@ -8,11 +8,10 @@ import functools
 import itertools
 import random
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
-from bilevel.data.generators import GLOBAL, Generators, States, moved, storable
+from bilevel.data.randomness import GLOBAL, Generators, States, moved, storable
 from bilevel.data.reader import Batch, Epochs, Reader, fingerprint, is_plainly_indexed
 from solvers.errors import BilevelWarning, ProblemError
 
@@ -28,23 +27,23 @@ class RewindWarning(BilevelWarning):
     """A loader may not give the same batches after it was rewound."""
 
 
-class Cursor(ABC):
-    """An endless reader of one data source, which can return to a position that it marked."""
+class Cursor:
+    """An endless reader of one data source, which can return to a position that it marked.
+
+    This base class calls a function of params for each batch. Without data, every batch is empty.
+    """
 
     def __init__(self, data: Any, name: str) -> None:
         self._data, self._name, self._position = data, name, 0
 
     @functools.cached_property
     def generators(self) -> Generators:
-        """The random generators that the data may draw from."""
         return GLOBAL if isinstance(self._data, list | tuple | None) else Generators(self._data)
 
-    @abstractmethod
     def next(self, params: Callable[[], Any]) -> Batch:
-        """Draw the next batch. Only a data function calls `params`, for the current params."""
+        return () if self._data is None else (self._data(params()),)
 
     def mark(self) -> Position:
-        """Return the position, with the states of the data's own random generators."""
         own = self.generators.states(self.generators.own)
         return {"position": self._position} | ({"generators": storable(own)} if own else {})
 
@@ -52,13 +51,6 @@ class Cursor(ABC):
         """Return to a mark, which a cursor in another process may have made."""
         self._position = mark["position"]
         self.generators.restore(mark.get("generators", {}))
-
-
-class FunctionCursor(Cursor):
-    """Calls a function of params for each batch. Without data, every batch is empty."""
-
-    def next(self, params: Callable[[], Any]) -> Batch:
-        return () if self._data is None else (self._data(params()),)
 
 
 class SequenceCursor(Cursor):
@@ -230,7 +222,6 @@ class LoaderCursor(Cursor):
             return next(self._iterator, None)
 
     def _catch_up(self) -> None:
-        """Open an iterator at the marked position, and warn if its batches may differ."""
         exact = self._in_order and len(self._saved_states) < MAX_SAVED_STATES
         with (GLOBAL if self._lacks_own_states else self.generators).untouched():
             try:
@@ -272,13 +263,11 @@ class LoaderCursor(Cursor):
 class KeptDraws(Generic[Item]):
     """Keeps what is drawn in memory, and hands it out again when `position` is set back."""
 
-    def __init__(self) -> None:
-        self.position = 0
+    def __init__(self, keeps_new: bool = True) -> None:
+        self.position, self.keeps_new = 0, keeps_new
         self.items: dict[int, Item] = {}
-        self.keeps_new = True
 
     def next(self, draw: Callable[[], Item]) -> Item:
-        """Return the item that was kept at this position, or else call `draw` for a new one."""
         if (position := self.position) in self.items:
             item = self.items[position]
         else:

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.utils import data as loading
 from torch.utils.data import DataLoader, IterableDataset
 
-from bilevel.data.generators import Generators, States, storable
-from bilevel.data.torch_private import copy_loader
+from bilevel.data.randomness import Generators, States, storable
 from bilevel.trees.containers import contents
+from solvers.torch_private import copy_loader
 
 Batch = tuple[Any, ...]
 """The arguments that a loss takes after params and hyper: one batch, or none."""
@@ -79,7 +79,6 @@ class Reader:
         return is_plainly_indexed(data) and data.batch_sampler is not None and not data.num_workers
 
     def start(self, skip: int = 0) -> Iterator[Batch]:
-        """Start a pass, without its first `skip` batches."""
         if self._latest:
             self._at_start = self._at_start | {k: storable(v) for k, v in self._latest.items()}
         if self._loader is None or not self._persistent:
@@ -124,15 +123,9 @@ class Epochs:
     def __init__(self, data: Any) -> None:
         batches, dataset = getattr(data, "batch_sampler", None), getattr(data, "dataset", data)
         stream = dataset if isinstance(dataset, IterableDataset) else None
-        owners = (
-            getattr(data, "sampler", None),
-            batches,
-            getattr(batches, "sampler", None),
-            stream,
-        )
-        self._owners: list[Any] = list(
-            {id(o): o for o in owners if hasattr(o, "set_epoch")}.values()
-        )
+        samplers = getattr(data, "sampler", None), batches, getattr(batches, "sampler", None)
+        owners = {id(owner): owner for owner in (*samplers, stream) if hasattr(owner, "set_epoch")}
+        self._owners: list[Any] = list(owners.values())
         self.base: int | None = None
         """The epoch that the user had set when the current pass started."""
         self.current = 0
@@ -164,8 +157,6 @@ class Epochs:
 
 @dataclass
 class _SkipFirst:
-    """A batch sampler without its first `skip` batches."""
-
     batches: Iterable[list[int]]
     skip: int
 
@@ -226,7 +217,6 @@ def _worker_generators() -> Generators:
 
 
 def _resume(init: Callable[[int], None] | None, states: dict[int, States], worker: int) -> None:
-    """Run the user's `worker_init_fn`, then restore this worker's random state."""
     if init is not None:
         init(worker)
     _worker_generators().restore(states.get(worker, {}))

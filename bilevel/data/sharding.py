@@ -42,7 +42,6 @@ def share(tensors: Tensors) -> list[Tensor]:
 
 
 def total(tensor: Tensor) -> Tensor:
-    """Sum a tensor over the ranks, differentiably."""
     return _Total.apply(tensor)
 
 
@@ -63,13 +62,7 @@ def batch_sizes(
     return sizes[own], sum(sizes)
 
 
-def count(own: int, device: torch.device) -> int:
-    """Sum a number over the ranks."""
-    return int(total(torch.tensor(own, device=device)))
-
-
 def largest(own: int, device: torch.device) -> int:
-    """Return the maximum of a number over the ranks."""
     value = torch.tensor(own, device=device)
     dist.all_reduce(value, dist.ReduceOp.MAX)
     return int(value)
@@ -95,8 +88,7 @@ class _Share(torch.autograd.Function):
 class _Total(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        dense = tensor.to_dense() if tensor.is_sparse else tensor
-        summed = dense.clone(memory_format=torch.contiguous_format)
+        summed = tensor.to_dense().clone(memory_format=torch.contiguous_format)
         dist.all_reduce(summed)
         return summed
 

@@ -28,12 +28,8 @@ Column = tuple[int, ...]
 
 
 class BatchShapes(NamedTuple):
-    """Everything about one batch that bears on its size."""
-
     arrays: dict[str, tuple[int, ...]]
-    """The shape of each array, by its path in the batch."""
     lists: dict[str, int]
-    """The length of each list or tuple, by its path in the batch."""
     collated: int | None
     """The number of items that a loader collated into the batch."""
     stated: int | None
@@ -72,7 +68,6 @@ class BatchSizer:
         self._seen: list[BatchShapes] = []
 
     def axis(self, batches: Sequence[BatchShapes]) -> Axis | None:
-        """Return the axis that counts the examples, or `None` if no axis does."""
         axis, others = _choose_axis(batches)
         self._warn(axis, others)
         return axis

@@ -1,24 +1,133 @@
-"""The streams of batches of one problem: their lengths, batch sizes and positions."""
+"""A problem's data as endless streams of batches and as repeatable passes."""
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
 
-from bilevel.data import sharding
-from bilevel.data.batches import Batch, Batches
-from bilevel.data.randomness import RandomStream
-from bilevel.data.sizes import Axis, shapes_of
-from bilevel.problem import Problem
+from bilevel.data import cursor, sharding
+from bilevel.data.randomness import Generators, RandomStream
+from bilevel.data.reader import Batch, fingerprint, is_plainly_indexed, read
+from bilevel.data.sizes import Axis, BatchShapes, BatchSizer, shapes_of
+from bilevel.problem import Data, Problem
+from bilevel.trees.containers import accepts
+from solvers.errors import BilevelWarning, ProblemError
 
+LOOK_AHEAD = 1000
+"""Data without a length counts as endless if it has more batches than this."""
+MAX_BATCHES = 100_000
+"""A pass that has more batches than this, and more than its own length, is refused as endless."""
 _MAX_CACHED_SIZES = 1000
+
+_endless: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+"""The data that was found endless, by id, so that a loop of hypergradients counts it only once."""
+
+
+class Batches:
+    """An endless stream of batches from one data source. Lists and loaders start again."""
+
+    def __init__(self, data: Data | None, name: str, shuffled: bool = False) -> None:
+        """`shuffled` applies only to a sequence of batches. A loader does its own shuffling."""
+        self.data: Any = data
+        self.name = name
+        self.sizer = BatchSizer(name)
+        self.depends_on_params = callable(data) and not hasattr(data, "__iter__")
+        if self.depends_on_params and not accepts(data, 1):
+            raise ProblemError(
+                f"A function as {name} must take one argument, the current params, and return a "
+                "batch. Write `lambda params: ...`, or give a generator function's result."
+            )
+        self.is_generator = isinstance(data, Iterator)
+        self.can_start_again = not (self.is_generator or self.depends_on_params)
+        self._cursor = self._open(shuffled)
+        self._is_loader = isinstance(self._cursor, cursor.LoaderCursor)
+        self._peeked: list[Batch] = []
+        self._was_counted = False
+        self.pass_repeats: bool | None = None
+        """Whether the same random state gives the same pass. It is `None` until `Pass` tries."""
+        self.length = 1 if data is None else _length(data)
+        """The number of batches in a pass, if known. Above 1 it may be the data's own estimate."""
+        if self._is_loader and self.length in (0, 1) and not is_plainly_indexed(data):
+            self.length = self._count(otherwise=self.length or None)
+        self.is_constant = self.length == 1 and isinstance(data, list | tuple | None)
+        if self.length == 0:
+            raise cursor.empty_data_error(name)
+
+    def draw(self, params: Callable[[], Any]) -> Batch:
+        """Take the next batch. Only a data function calls `params`, for the current params."""
+        return self._peeked.pop(0) if self._peeked else self._cursor.next(params)
+
+    def peek(self, params: Callable[[], Any]) -> Batch:
+        self._peeked.insert(0, self.draw(params))
+        return self._peeked[0]
+
+    def measure(self) -> int | None:
+        """Return `length`, after counting the batches if the data does not tell it."""
+        if self.length is None and self._is_loader and not self._was_counted:
+            self.length, self._was_counted = self._count(), True
+        return self.length
+
+    def mark(self) -> cursor.Position:
+        """Return the stream's position, which lies after any batch that was peeked at."""
+        mark = self._cursor.mark()
+        if self._is_loader:
+            mark["endless"] = self._was_counted and self.length is None
+        return mark
+
+    def rewind(self, mark: cursor.Position) -> None:
+        self._cursor.rewind(mark)
+        if not self.is_generator:
+            self._peeked = []
+        if self._is_loader:
+            # A run stored without this key never counted its data. Counting now could change the
+            # solver that it continues with.
+            self._was_counted = mark.get("endless", bool(mark["position"]))
+
+    def _open(self, shuffled: bool) -> cursor.Cursor:
+        if self.data is None or self.depends_on_params:
+            return cursor.Cursor(self.data, self.name)
+        if self.is_generator:
+            return cursor.GeneratorCursor(self.data, self.name)
+        if isinstance(self.data, Sequence):
+            return cursor.SequenceCursor(self.data, self.name, shuffled)
+        return cursor.LoaderCursor(self.data, self.name)
+
+    def _count(self, otherwise: int | None = None) -> int | None:
+        """Count the batches in a pass, or return `None` if the data is endless.
+
+        Counting would use up an iterable that goes on where it stopped. For such an iterable,
+        return `otherwise`, and keep the batches that were read for the next draws.
+        """
+        if id(self.data) in _endless:
+            return None
+        with self._cursor.generators.untouched():
+            first = list(itertools.islice(read(self.data), 1))
+        with self._cursor.generators.untouched():
+            again = list(itertools.islice(batches := read(self.data), 1))
+            if fingerprint(first) != fingerprint(again):
+                self._peeked += first + again
+                return otherwise
+            count = len(again) + sum(1 for _ in itertools.islice(batches, LOOK_AHEAD))
+        if count <= LOOK_AHEAD:
+            return count
+        with contextlib.suppress(TypeError):  # some objects take no weak reference
+            _endless[id(self.data)] = self.data
+        return None
+
+
+def _length(data: object) -> int | None:
+    try:
+        return len(data) if isinstance(data, Sized) else None
+    except (TypeError, NotImplementedError):  # a DataLoader over a dataset without a length
+        return None
 
 
 class Mark(NamedTuple):
-    """The positions of a problem's streams, and the global random generators, at one moment."""
-
     positions: dict[str, Any]
     random: RandomStream
 
@@ -87,14 +196,12 @@ class Sources:
             shapes = sharding.from_every_rank(shapes)[0] if self._sharded else shapes
             self._axes[name] = stream.sizer.axis(shapes)
         size = own.size(self._axes[name]) if name in self._axes else stream.sizer.size_alone(own)
-        if (
-            name in self._axes
-            and batch
-            and not self._sharded
-            and len(self._sizes) < _MAX_CACHED_SIZES
-        ):
+        has_room = len(self._sizes) < _MAX_CACHED_SIZES
+        if name in self._axes and batch and has_room and not self._sharded:
             self._sizes[name, id(batch[0])] = batch[0], size
-        return sharding.count(size, self._device) if self._sharded else size
+        if self._sharded:
+            return int(sharding.total(torch.tensor(size, device=self._device)))
+        return size
 
     def shares(self, name: str) -> list[float] | None:
         """Return each batch's share of the examples, if the data is a list of several batches."""
@@ -109,24 +216,16 @@ class Sources:
         return self._shares[name]
 
     def mark(self) -> Mark:
-        """Note where every stream and the global random generators stand."""
         return Mark(self.state_dict(), RandomStream(None))
-
-    def rewind(self, mark: Mark) -> None:
-        """Put every stream back where it was at `mark`. The global generators stay as they are.
-
-        A Python generator cannot be rewound, and goes on where it is.
-        """
-        self.load_state_dict(mark.positions)
 
     @contextlib.contextmanager
     def replaying(self, mark: Mark) -> Iterator[None]:
         """Run the block with the streams and the global generators as they were at `mark`.
 
-        Both are put back afterwards, so a mark can be replayed any number of times.
+        Both are put back afterwards. A Python generator cannot be rewound, and goes on where it is.
         """
         now = self.state_dict()
-        self.rewind(mark)
+        self.load_state_dict(mark.positions)
         try:
             with copy.copy(mark.random).active():
                 yield
@@ -139,3 +238,73 @@ class Sources:
     def load_state_dict(self, positions: Mapping[str, Any]) -> None:
         for name, data in self._streams.items():
             data.rewind(positions[name])
+
+
+class Pass:
+    """One pass over the data that gives the same batches each time, in order and augmentation.
+
+    It saves the random state that the pass began with, and holds the batches only if that state
+    does not reproduce them.
+    """
+
+    def __init__(self, source: Batches) -> None:
+        self._source, self.sizer = source, source.sizer
+        self._held: list[Batch] | None = None
+        if isinstance(source.data, list | tuple):
+            self._held = [(batch,) for batch in source.data]
+        elif source.length == 1 or not source.can_start_again:
+            self._held = [source.draw(lambda: None) for _ in range(source.length or 1)]
+        elif source.pass_repeats is not False:
+            self.shapes = self._read_first_pass()
+        if self._held is None and not source.pass_repeats:
+            self._held = list(self._read())
+        if self._held is not None:
+            self.shapes = list(map(shapes_of, self._held))
+        if not self.shapes:
+            raise cursor.empty_data_error(source.name)
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def __iter__(self) -> Iterator[Any]:
+        batches = self._replay() if self._held is None else self._held
+        return (batch[0] for batch in batches)
+
+    def _read_first_pass(self) -> list[BatchShapes]:
+        """Return the batches' shapes. Once for each source, test whether a replay matches."""
+        source = self._source
+        self._generators = Generators(source.data)
+        self._start = self._generators.states()
+        if source.pass_repeats:
+            return list(map(shapes_of, self._read()))
+        seen = [(shapes_of(batch), fingerprint(batch)) for batch in self._read()]
+        source.pass_repeats = [first for _, first in seen] == list(map(fingerprint, self._replay()))
+        if not source.pass_repeats:
+            warnings.warn(
+                f"A pass over {source.name} cannot be repeated, so it is held in memory. To have "
+                "it streamed, draw its randomness from the global generators of torch, NumPy or "
+                "Python.",
+                BilevelWarning,
+                stacklevel=2,
+            )
+        return [shapes for shapes, _ in seen]
+
+    def _read(self) -> Iterator[Batch]:
+        for index, batch in enumerate(read(self._source.data)):
+            if index >= max(MAX_BATCHES, self._source.length or 0):
+                raise ProblemError(
+                    f"{self._source.name} has not ended after {index:,} batches, so it has no "
+                    "whole to go through. Give it an end, or take it batch by batch: with sgd or "
+                    'adam in place of lbfgs, and solver="amigo" in place of whole_data.'
+                )
+            yield batch
+
+    def _replay(self) -> Iterator[Batch]:
+        states, batches = self._start, self._read()
+        while True:
+            # The loss runs between two batches, and must find the generators as it left them.
+            with self._generators.replaying(states):
+                batch, states = next(batches, None), self._generators.states()
+            if batch is None:
+                return
+            yield batch

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from bilevel.data.generators import GLOBAL
+from bilevel.data.randomness import GLOBAL
 from bilevel.guards.replay import ReplayedCall, leaf_copies, nearby, relative_noise
-from bilevel.losses.buffers import Buffers
 from bilevel.losses.hooks import Hooks
+from bilevel.state import Buffers
 from bilevel.trees.containers import contents, tensors_in, with_tensors
 from solvers.derivatives.autodiff import grad, vjp
 from solvers.derivatives.objective import Objective
@@ -82,7 +82,6 @@ class LossDerivatives:
             self._params_direction = _where_nonzero(self._params_direction, at_start)
 
     def first_order_error(self) -> float:
-        """Return the error of the loss's gradient by params and hyper."""
 
         def loss(shift: float) -> Tensor:
             params, hyper = self._shifted(shift * along_params, shift * along_hyper)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bilevel.losses import torch_private
-from bilevel.losses.buffers import Buffers
 from bilevel.losses.loss import Loss
-from bilevel.losses.monitor import Call
+from bilevel.losses.monitor import SavedCall
 from bilevel.losses.tasks import of_tasks
 from bilevel.losses.trace import Trace
+from bilevel.state import Buffers
 from bilevel.trees.structure import map_tensors, named_modules
+from solvers import torch_private
 from solvers.derivatives.autodiff import graph_leaves, graph_nodes
 from solvers.vectors import Layout, Tensors, norm, random_like
 
@@ -26,7 +26,7 @@ class ReplayedCall:
     It covers only the first task and this rank's data. Making one repeats the call under a trace.
     """
 
-    def __init__(self, loss: Loss, call: Call) -> None:
+    def __init__(self, loss: Loss, call: SavedCall) -> None:
         self.loss = replace(loss, tasks=None, sharded=False)
         self.params = [p.detach()[0] if loss.tasks else p.detach() for p in call.params]
         self.hyper = [tensor.detach() for tensor in call.hyper]
@@ -52,17 +52,12 @@ class ReplayedCall:
         return not self.differ(self._first_values, self.values(*self.arguments()))
 
     def arguments(self) -> tuple[list[Tensor], list[Tensor]]:
-        """Return new copies of the call's params and hyper."""
         return leaf_copies(self.params), leaf_copies(self.hyper)
 
     def evaluate(self, params: Tensors, hyper: Tensors, buffers: Buffers | None = None) -> Any:
-        """Call the loss, and return its values, its metrics and the buffers that it leaves."""
         return self.loss.evaluate(params, hyper, buffers or self.buffers, [self._rewind()], [1.0])
 
-    def values(
-        self, params: Tensors, hyper: Tensors, buffers: Buffers | None = None
-    ) -> list[Tensor]:
-        """Call the loss, and return the tensors that it returned."""
+    def values(self, params: Tensors, hyper: Tensors, buffers: Buffers | None = None) -> Tensors:
         return _present(self.evaluate(params, hyper, buffers).values)
 
     def values_on(self, trees: tuple[Any, Any]) -> list[Tensor]:
@@ -83,18 +78,17 @@ class ReplayedCall:
         )
 
     def _inspect_graph(self, values: Tensors) -> None:
-        """Add to the trace what shows only in the graph or on the modules."""
         nodes, trace = graph_nodes(values), self.trace
         custom = set(filter(None, map(torch_private.custom_function_name, nodes)))
-        trace.reshapers += [f"the backward of {name}" for name in sorted(custom)]
-        trace.reshapers += [
+        trace.gradient_overrides += [f"the backward of {name}" for name in sorted(custom)]
+        trace.gradient_overrides += [
             f"the backward hook of {structure.label(name)}"
             for structure in (self.loss.params, self.loss.hyper)
             for name, module in structure.named_modules()
             if torch_private.has_backward_hook(module)
         ]
-        if not trace.reshapers and any(map(torch_private.is_module_hook, nodes)):
-            trace.reshapers.append("a module's backward hook")
+        if not trace.gradient_overrides and any(map(torch_private.is_module_hook, nodes)):
+            trace.gradient_overrides.append("a module's backward hook")
         trace.is_unusual |= any(map(torch_private.is_double_backward, nodes))
 
 
@@ -105,7 +99,7 @@ class ModelState(NamedTuple):
     matters: bool = False
     """Whether the state changes the other call's result at the present values."""
     may_matter: bool = False
-    """Whether it might do so if the tensors had other values."""
+    """Whether the state might change that result if the tensors had other values."""
 
 
 def changed_buffers(inner: ReplayedCall, reader: ReplayedCall, has_tasks: bool) -> ModelState:
@@ -152,7 +146,7 @@ def changed_attributes(inner: ReplayedCall, reader: ReplayedCall) -> ModelState:
     if not (loss.params.modules or loss.hyper.modules):
         return ModelState([])
     params, hyper = inner.arguments()
-    buffers = Buffers(*([buffer.clone() for buffer in group] for group in inner.buffers))
+    buffers = inner.buffers.cloned()
     trees = loss.params.build(params, buffers.params), loss.hyper.build(hyper, buffers.hyper)
     modules = named_modules(dict(zip(("params", "hyper"), trees, strict=True)))
     before = [(name, module, dict(vars(module))) for name, module in modules]
@@ -164,16 +158,12 @@ def changed_attributes(inner: ReplayedCall, reader: ReplayedCall) -> ModelState:
         names += [f"{name}.{key}" for key in new]
     if not names:
         return ModelState([])
-    after = Buffers(
-        [buffer.clone() for buffer in loss.params.current_buffers(trees[0], buffers.params)],
-        [buffer.clone() for buffer in loss.hyper.current_buffers(trees[1], buffers.hyper)],
-    )
+    after = loss.current_buffers(trees, buffers).cloned()
     matters = reader.differ(reader.values(params, hyper, after), reader.values_on(trees))
     return ModelState(names, matters, may_matter=True)
 
 
 def leaf_copies(tensors: Tensors) -> list[Tensor]:
-    """Return copies that require grad and have no graph."""
     return [tensor.detach().clone().requires_grad_() for tensor in tensors]
 
 

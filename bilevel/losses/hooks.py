@@ -5,9 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bilevel.data.draws import Draws
-from bilevel.data.randomness import replaying, torch_state
-from bilevel.data.torch_private import gradient_hooks
+from bilevel.data.randomness import GLOBAL, Draws
+from solvers.torch_private import gradient_hooks
 from solvers.vectors import Gradients, Tensors
 
 
@@ -55,7 +54,7 @@ class Hooks:
         for hook in self._hooks[index]:
             if id(hook) not in self._active:
                 # Try it detached first: a hook that only logs might keep a graph, or fail on one.
-                with replaying(torch_state()):
+                with GLOBAL.untouched(["torch"]):
                     if torch.equal(_call(hook, gradient.detach()), gradient):
                         continue
                 self._active.add(id(hook))

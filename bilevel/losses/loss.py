@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from bilevel.data import sharding
-from bilevel.data.batches import Batch
-from bilevel.data.draws import Draws
+from bilevel.data.randomness import Draws
+from bilevel.data.reader import Batch
 from bilevel.data.sizes import BatchSizer, shapes_of
-from bilevel.losses.buffers import Buffers as Buffers
 from bilevel.losses.hooks import Hooks
 from bilevel.losses.model_outputs import recording_outputs
-from bilevel.losses.monitor import Call, CallMonitor
+from bilevel.losses.monitor import CallMonitor, SavedCall
 from bilevel.losses.tasks import TaskBatch, TaskResults
+from bilevel.state import Buffers
 from bilevel.trees.containers import accepts, contents, items, replace_each, walk
 from bilevel.trees.structure import Structure, are_equal
 from solvers.derivatives import outputs
@@ -37,8 +37,6 @@ _CONSTANTS, _CONTAINERS = (int, float, str, type(None)), (list, tuple, dict)
 
 
 class LossOutput(NamedTuple):
-    """The result of one evaluation of a `Loss`."""
-
     values: list[Any]
     """The loss alone or, for a gradient or a fixed-point map, one tensor for each of params."""
     metrics: Metrics
@@ -47,8 +45,6 @@ class LossOutput(NamedTuple):
 
 @dataclass(frozen=True)
 class Loss:
-    """The user's inner, outer or curvature loss, with all that is needed to call it."""
-
     name: str
     function: Callable[..., Any]
     kind: InnerKind
@@ -56,8 +52,8 @@ class Loss:
     hyper: Structure
     tasks: int | None
     sharded: bool
-    can_vmap: Callable[[], dict[str, Any]]
-    """A function that returns the problem's cache of which losses `vmap` gets right."""
+    can_vmap: dict[str, bool]
+    """For each loss, whether `vmap` over the tasks gives the same as one task at a time."""
     hooks: Hooks
     monitor: CallMonitor
     applies_hooks: bool = False
@@ -74,7 +70,6 @@ class Loss:
         return BatchSizer(f"the ranks' {self._data_name}")
 
     def shares(self, batches: list[Batch]) -> list[float]:
-        """Return each batch's share of the examples on all ranks."""
         if len(batches) == 1 and not self.sharded:
             return [1.0]
         shapes = [shapes_of(batch, self.tasks) for batch in batches]
@@ -121,20 +116,20 @@ class Loss:
         loss, metrics = self._read_loss(output)
         return [loss], metrics
 
+    def current_buffers(self, trees: tuple[Any, Any], given: Buffers) -> Buffers:
+        """Read the buffers back from `trees`, whose modules may have replaced those `given`."""
+        of_params = self.params.current_buffers(trees[0], given.params)
+        return Buffers(of_params, self.hyper.current_buffers(trees[1], given.hyper))
+
     def _on_batch(
         self, params: Tensors, hyper: Tensors, buffers: Buffers, batch: Batch
     ) -> LossOutput:
         # Modules update their buffers in place, so each evaluation gets copies.
-        copies = buffers
-        if buffers.params or buffers.hyper:
-            copies = Buffers(*([buffer.clone() for buffer in group] for group in buffers))
+        copies = buffers.cloned() if buffers.params or buffers.hyper else buffers
         trees = self.params.build(params, copies.params), self.hyper.build(hyper, copies.hyper)
         values, metrics = self.call(trees, params, batch)
         if copies is not buffers:
-            buffers = Buffers(
-                self.params.current_buffers(trees[0], copies.params),
-                self.hyper.current_buffers(trees[1], copies.hyper),
-            )
+            buffers = self.current_buffers(trees, copies)
         return LossOutput(values, metrics, buffers)
 
     def _on_tasks(
@@ -157,12 +152,13 @@ class Loss:
             return values, {name: torch.as_tensor(value) for name, value in metrics.items()}
 
         tasks = TaskBatch(one_task, self.kind, [*buffers.params, *buffers.hyper], tuple(batch))
-        values, metrics = tasks.evaluate(params, hyper, self.can_vmap(), f"vmap on {self.name}")
+        if self.name not in self.can_vmap:
+            self.can_vmap[self.name] = tasks.can_vectorise(params, hyper)
+        values, metrics = tasks.evaluate(params, hyper, self.can_vmap[self.name])
         if self.kind == "loss":  # a sum leaves each task the gradient that it would have alone
             values = [values[0].mean() if self.name == "outer" else values[0].sum()]
-        return LossOutput(
-            values, {name: m.cpu().double().mean() for name, m in metrics.items()}, buffers
-        )
+        means = {name: metric.cpu().double().mean() for name, metric in metrics.items()}
+        return LossOutput(values, means, buffers)
 
     def _read_loss(self, output: Any) -> tuple[Tensor, Metrics]:
         metrics: Mapping[str, Any] = {}
@@ -174,14 +170,12 @@ class Loss:
                 "It must return a scalar floating-point tensor, or (loss, {name: number}). Do not "
                 "call .item() or float() on it."
             )
-        if not output.ndim:
-            return output, dict(metrics)
         if output.numel() != 1:
             raise ProblemError(
                 f"The {self.name} loss returned shape {tuple(output.shape)}, not a scalar. "
                 "Reduce it with .mean() or .sum()."
             )
-        return output.reshape(()), dict(metrics)
+        return output.reshape(()) if output.ndim else output, dict(metrics)
 
     def _require_signature(self, batch: Batch) -> None:
         if not accepts(self.function, 2 + len(batch)):
@@ -208,7 +202,7 @@ class BatchLoss(Traceable):
     ) -> None:
         self.is_pure = False
         """Whether a call used no random draws and no buffers, so the next step can reuse this."""
-        self.level, self._batches, self._buffers = loss, batches, buffers
+        self.loss, self._batches, self._buffers = loss, batches, buffers
         self.metrics: Metrics = {}
         self.buffers_after = buffers
         self._keep_buffers = keep_buffers
@@ -216,12 +210,12 @@ class BatchLoss(Traceable):
         self._watching: tuple[Draws, bool] | None = None
 
     def __call__(self, params: Tensors, hyper: Tensors, tape: "Tape | None" = None) -> Any:
-        draws, is_watched = self._watching = self._watching or self.level.monitor.next_batch()
-        loss, first = self.level, not draws.were_made
+        draws, is_watched = self._watching = self._watching or self.loss.monitor.next_batch()
+        loss, first = self.loss, not draws.were_made
         self._shares = self._shares or loss.shares(self._batches)
         call = None
         if first and is_watched:
-            call = Call(params, hyper, self._buffers, self._batches[0], draws)
+            call = SavedCall(params, hyper, self._buffers, self._batches[0], draws)
             loss.monitor.running = call
         with draws.repeated() if first or draws.start else _NO_CONTEXT, tape or _NO_CONTEXT:
             values, metrics, buffers = loss.evaluate(
@@ -243,7 +237,7 @@ class BatchLoss(Traceable):
 
     def taped(self, tape: "Tape", params: Tensors, hyper: Tensors) -> tuple[Any, dict[str, Tensor]]:
         output, metrics = self(params, hyper, tape), vars(self).pop("_taped_metrics")
-        if self.level.name != "outer":
+        if self.loss.name != "outer":
             return output, {}
         numbers = as_numbers(metrics)
         return output, {
@@ -252,7 +246,7 @@ class BatchLoss(Traceable):
         }
 
     def given(self) -> tuple[Hashable, Tensors] | None:
-        if self.level.sharded or self.level.applies_hooks:
+        if self.loss.sharded or self.loss.applies_hooks:
             return None
         tensors = [*self._buffers.params, *self._buffers.hyper]
         signature: list[Any] = []
@@ -285,7 +279,6 @@ class BatchLoss(Traceable):
 
 
 def as_numbers(metrics: Metrics) -> dict[str, float]:
-    """Convert the outer loss's metrics to floats."""
     try:
         return {
             str(name): float(value.detach() if isinstance(value, Tensor) else value)

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import nn
 
-from bilevel.data.torch_private import declares_parameters, map_pytree_tensors
 from bilevel.trees.structure import leaves
 from solvers.derivatives.outputs import MarkedOutputs
+from solvers.torch_private import declares_parameters, map_pytree_tensors
 
 
 @contextlib.contextmanager

@@ -8,20 +8,18 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from bilevel.data.batches import Batch
-from bilevel.data.draws import Draws
-from bilevel.data.generators import GLOBAL, Generators
-from bilevel.losses.buffers import Buffers
+from bilevel.data.randomness import GLOBAL, Draws, Generators
+from bilevel.data.reader import Batch
+from bilevel.state import Buffers
 from solvers.derivatives.autodiff import graph_nodes, reached_among
 from solvers.vectors import Tensors
 
 WATCHED = 32
 """Every batch up to this number is watched. After it, only those numbered by a power of two are."""
 _MOST_SAVED = 4
-"""The most calls of one loss that are saved for the guards."""
 
 
-class Call(NamedTuple):
+class SavedCall(NamedTuple):
     """One call of a loss, with all that is needed to repeat it."""
 
     params: Tensors
@@ -68,9 +66,8 @@ class CallMonitor:
         """`owners` may hold generators. `originals` are the user's own params and hyper."""
         self._owners, self._originals = owners, originals
         self._history, self._saves_calls = history, saves_calls
-        self.calls: list[Call] = []
-        """The saved calls that the guards have not yet taken."""
-        self.running: Call | None = None
+        self.calls: list[SavedCall] = []
+        self.running: SavedCall | None = None
         """A watched call that has started and not returned."""
         self.originals_used: dict[int, bool] = {}
         """For the index of each original that the loss used, whether it also used its copy."""
@@ -83,7 +80,6 @@ class CallMonitor:
 
     @functools.cached_property
     def generators(self) -> Generators:
-        """The global random generators, and those that the loss or a module holds."""
         history = self._history
         history.solves_without_generators += 1
         if not is_watched(history.solves_without_generators):
@@ -101,7 +97,7 @@ class CallMonitor:
         # Watching generators other than torch's costs a small loss a tenth of its time.
         return Draws(self.generators if watch or self.draws_beyond_torch else None), watch
 
-    def note(self, call: Call, values: list[Tensor], changed_buffers: list[int]) -> None:
+    def note(self, call: SavedCall, values: list[Tensor], changed_buffers: list[int]) -> None:
         """Look at a watched call that returned `values`, and save the call if it is new."""
         self.running, graph, is_new = None, 0, False
         if self._saves_calls:
@@ -117,8 +113,7 @@ class CallMonitor:
         else:
             self._history.repeats[self._first_graph] += 1
 
-    def take(self) -> list[Call]:
-        """Hand over the calls that were saved since the last time."""
+    def take(self) -> list[SavedCall]:
         calls, self.calls = self.calls, []
         return calls
 
@@ -130,7 +125,7 @@ class CallMonitor:
             self._batches, self._first_graph = 0, None
 
     def _inspect(
-        self, call: Call, values: list[Tensor], changed_buffers: list[int]
+        self, call: SavedCall, values: list[Tensor], changed_buffers: list[int]
     ) -> tuple[set[Hashable], int]:
         """Return the set of things that a call did, and the hash of its graph."""
         copies = (*call.params, *call.hyper)

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bilevel.data.generators import Generators
-from bilevel.data.randomness import replaying, set_torch_state, torch_state
+from bilevel.data.randomness import GLOBAL, Generators, set_torch_state, torch_state
 from bilevel.losses.trace import Trace
 from bilevel.trees.containers import tensors_in, with_tensors
 from bilevel.trees.structure import map_tensors
@@ -20,12 +19,10 @@ from solvers.errors import SecondDerivativeError
 from solvers.vectors import Layout, Tensors, norm, random_like
 
 TaskResults = tuple[list[Tensor], dict[str, Tensor]]
-"""The values and the metrics that a loss returned."""
 OneTask = Callable[[Tensors, Tensors, Tensors, Any], TaskResults]
 """The loss of one task, as a function of params, hyper, buffers and a batch."""
 
 _COMPARED_TASKS = 3
-"""The number of tasks on which `vmap` is compared with the loop."""
 
 
 def of_tasks(batch: Any, which: int | slice) -> Any:
@@ -45,13 +42,8 @@ class TaskBatch:
     def __init__(self, one_task: OneTask, kind: InnerKind, buffers: Tensors, batch: Any) -> None:
         self._one_task, self._kind, self._buffers, self._batch = one_task, kind, buffers, batch
 
-    def evaluate(
-        self, params: Tensors, hyper: Tensors, cache: dict[str, Any], key: str
-    ) -> TaskResults:
-        """Evaluate every task. `cache[key]` remembers whether this loss can be vectorised."""
-        if key not in cache:
-            cache[key] = self._can_vectorise(params, hyper)
-        if cache[key]:
+    def evaluate(self, params: Tensors, hyper: Tensors, vectorise: bool) -> TaskResults:
+        if vectorise:
             draws = torch_state()
             try:
                 return self._vectorised(params, hyper)
@@ -82,7 +74,7 @@ class TaskBatch:
             {name: torch.stack([own[name] for own in metrics if name in own]) for name in names},
         )
 
-    def _can_vectorise(self, params: Tensors, hyper: Tensors) -> bool:
+    def can_vectorise(self, params: Tensors, hyper: Tensors) -> bool:
         params = [tensor.detach()[:_COMPARED_TASKS].clone().requires_grad_() for tensor in params]
         hyper = [tensor.detach().requires_grad_() for tensor in hyper]
         batch = of_tasks(self._batch, slice(_COMPARED_TASKS))
@@ -104,7 +96,7 @@ class TaskBatch:
         own, draws = [tensor[0].clone() for tensor in params], torch_state()
         with Trace(own) as trace:
             first, _ = self._one_task(own, hyper, self._buffers, of_tasks(self._batch, 0))
-        if trace.pads or trace.reshapers or trace.writes:
+        if trace.pads or trace.gradient_overrides or trace.writes:
             return False
         set_torch_state(draws)
         again, _ = self._one_task(own, hyper, self._buffers, of_tasks(self._batch, 0))
@@ -120,10 +112,10 @@ class TaskBatch:
         return _are_close(found, expected, Layout([*params, *hyper]).precision)
 
     def _derivatives(self, evaluate: Any, params: Tensors, hyper: Tensors) -> list[Tensor]:
-        draws, layout = torch_state(), Layout(params)
+        draws, layout = GLOBAL.states(["torch"]), Layout(params)
 
         def function(params: Tensors, hyper: Tensors) -> Any:
-            with replaying(draws):
+            with GLOBAL.replaying(draws):
                 values, _ = evaluate(params, hyper, "same")
             return values[0].sum() if self._kind == "loss" else values
 

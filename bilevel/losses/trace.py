@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from bilevel.losses.torch_private import version_of
 from bilevel.trees.containers import tensors_in
+from solvers.torch_private import version_of
 from solvers.vectors import Tensors
 
 _ROOT = Path(__file__).parents[2]
@@ -34,7 +34,7 @@ class Trace(TorchFunctionMode):
         """Where a value left the graph, and may have come back into it as a constant."""
         self.reads: dict[str, object] = {}
         """The cuts that made a Python number which was not seen again, and may only be logged."""
-        self.reshapers: list[str] = []
+        self.gradient_overrides: list[str] = []
         """The hooks and options that make a gradient differ from the true derivative."""
         self.writes: dict[int, str] = {}
         """Where a tensor of params was written to, by the tensor's index."""
@@ -66,11 +66,11 @@ class Trace(TorchFunctionMode):
             if any(argument is number for argument in args):
                 del self.reads[place]
         if name == "register_hook":
-            self.reshapers.append(f"the hook {_place()}")
+            self.gradient_overrides.append(f"the hook {_place()}")
         elif func is F.embedding:
             self.pads |= kwargs["padding_idx"] is not None
             if kwargs["scale_grad_by_freq"]:
-                self.reshapers.append("an embedding's scale_grad_by_freq")
+                self.gradient_overrides.append("an embedding's scale_grad_by_freq")
         self.is_unusual |= name in _UNUSUAL or name.startswith(("sparse_", "fake_quantize"))
         if name.endswith("_") or kwargs:  # an option such as out= or max_norm= may write too
             self._note_writes()
@@ -80,7 +80,6 @@ class Trace(TorchFunctionMode):
         return result
 
     def release(self) -> None:
-        """Free the call's tensors, and keep the findings."""
         self._seen.clear()
         self.reads = dict.fromkeys(self.reads)
 

@@ -7,10 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from bilevel.data import sharding
-from bilevel.data.draws import Draws
-from bilevel.data.passes import Pass
+from bilevel.data.randomness import Draws
+from bilevel.data.sources import Pass
 from bilevel.display import SolveProgress
-from bilevel.losses.loss import BatchLoss, Buffers, Loss
+from bilevel.losses.loss import BatchLoss, Loss
+from bilevel.state import Buffers
 from solvers.vectors import Gradients, Tensors
 
 

@@ -8,8 +8,14 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor, optim
 
 from bilevel.recipes.recipe import Recipe, is_torchopt_object, names_torchopt
-from bilevel.recipes.schedule import RateScaling, Schedule
-from bilevel.recipes.torch_optimizer import KINDS, groups_of, moments_of, settings_of
+from bilevel.recipes.torch_optimizer import (
+    KINDS,
+    RateScaling,
+    Schedule,
+    groups_of,
+    moments_of,
+    settings_of,
+)
 from bilevel.trees.structure import Structure
 from solvers.errors import ProblemError
 from solvers.inner.optimizers import Moments, Torchopt, resolve_optimizer
@@ -63,7 +69,13 @@ class RecipeSnapshot:
                 return own | self._clipping
             given = learn(build_hyper(hyper), step)
             if self._torchopt and isinstance(given, Mapping):
-                _require_outside_torchopt(given, self._learnable)
+                for name in given.keys() - set(self._learnable):
+                    raise ProblemError(
+                        f"settings returned {name!r}, but around this torchopt optimiser it can "
+                        f'set only {", ".join(self._learnable)}. With {{"name": "torchopt", '
+                        '"optimizer": ...} it can set lr, and with a torch.optim optimiser every '
+                        "continuous setting."
+                    )
             learned = _read_settings(given, self._learnable, len(groups), self._layout)
             return own | self._clipping | self._scheduled(learned, groups, step)
 
@@ -110,15 +122,6 @@ def _adapt(
     # A named optimiser treats every entry alike, so it can step all tasks in one call.
     tasks = layout.shapes[0][0] if has_tasks and has_own_rate else None
     return TorchoptAdapter(transformation, layout, tree, structure.tensors, tasks, has_own_rate)
-
-
-def _require_outside_torchopt(given: Mapping[str, Any], learnable: list[str]) -> None:
-    for name in given.keys() - set(learnable):
-        raise ProblemError(
-            f"settings returned {name!r}, but around this torchopt optimiser it can set only "
-            f'{", ".join(learnable)}. With {{"name": "torchopt", "optimizer": ...}} it can set '
-            "lr, and with a torch.optim optimiser every continuous setting."
-        )
 
 
 def _on_line(rate: Value, factor: float, floor: float) -> Value:
@@ -170,10 +173,8 @@ def _betas(value: Any) -> dict[str, Any]:
     pairs = value if several else [value]
     if not all(_is_several(pair) and len(pair) == 2 for pair in pairs):
         raise ProblemError("betas must be a pair, or a list with a pair for each group.")
-    firsts, seconds = ([pair[index] for pair in pairs] for index in (0, 1))
-    return (
-        {"beta1": firsts, "beta2": seconds} if several else {"beta1": value[0], "beta2": value[1]}
-    )
+    first, second = map(list, zip(*pairs, strict=True)) if several else value
+    return {"beta1": first, "beta2": second}
 
 
 def _scalar(name: str, value: Any, layout: Layout) -> Value:

@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import os
 import signal
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -62,6 +63,23 @@ def open_engine(run: "Execution", most: int, threads: int) -> Iterator[Engine]:
         engine = local_workers(count, threads)
     with engine as opened:
         yield opened
+
+
+@contextmanager
+def repeating(function: Callable[[], object], seconds: float) -> Iterator[None]:
+    """Call `function` at intervals on another thread, while the block waits for its tasks."""
+
+    def repeat() -> None:
+        while not ended.wait(seconds):
+            function()
+
+    ended, thread = threading.Event(), threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
 
 
 @contextmanager

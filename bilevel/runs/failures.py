@@ -55,7 +55,6 @@ def shortened(cause: str, most: int = 2000) -> str:
 
 @contextmanager
 def plain_warnings(label: str = "") -> Iterator[None]:
-    """Print warnings without their file and line."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: notify(f"{label}Warning: {message}")
         yield

@@ -20,8 +20,6 @@ from solvers.settings import nearest
 
 
 class ProblemJob(Job):
-    """Optimises the `Problem` that a config names, one outer step at a time."""
-
     config_type = Config
     metric = "outer_loss"
     direction = "minimize"
@@ -92,10 +90,9 @@ def build_problem(config: Config) -> Problem:
         raise ConfigError(
             f"{config.problem} must return a bilevel.Problem, not {type(problem).__name__}."
         )
-    given: dict[str, Any] = {
-        key: getattr(config, key) for key in ("inner_optimizer", "inner_steps")
-    }
-    problem = dataclasses.replace(problem, **{k: v for k, v in given.items() if v is not None})
+    given = {"inner_optimizer": config.inner_optimizer, "inner_steps": config.inner_steps}
+    changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    problem = dataclasses.replace(problem, **changes)
     problem = problem if config.hyper is None else with_hyper(problem, config.hyper)
     return problem.to(_available(config.device)) if config.device else problem
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from bilevel.data import sharding
 from solvers.errors import ConfigError
 
 
@@ -69,12 +70,7 @@ def _take_own_accelerator(device: str | None) -> str | None:
 
 
 def from_every_rank(value: Any) -> list[Any]:
-    """Gather a picklable value from every rank, in the order of the ranks."""
-    if not _joined():
-        return [value]
-    values = [None] * dist.get_world_size()
-    dist.all_gather_object(values, value)
-    return values
+    return sharding.from_every_rank([value])[0] if _joined() else [value]
 
 
 def _joined() -> bool:

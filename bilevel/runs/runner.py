@@ -15,15 +15,22 @@ from bilevel.config.experiment import Experiment
 from bilevel.config.tables import Table
 from bilevel.display import notify, progress
 from bilevel.runs import ranks
-from bilevel.runs.engines import WorkerCrash, open_engine
+from bilevel.runs.engines import WorkerCrash, open_engine, repeating
 from bilevel.runs.failures import describe, plain_warnings, shortened
 from bilevel.runs.job import Job, limited_threads
 from bilevel.runs.signals import children_outliving_sigterm, stop_requests
 from bilevel.storage.checkpoints import load_checkpoint, save_checkpoint, save_tensors
 from bilevel.storage.folder import SUMMARY, locked_folder, write_summary
-from bilevel.storage.metrics import METRICS, TOO_SHORT, MetricsFile, Row, last_position, score
+from bilevel.storage.metrics import (
+    METRICS,
+    TOO_SHORT,
+    MetricsFile,
+    Row,
+    event_writer,
+    last_position,
+    score,
+)
 from bilevel.storage.plots import plot_folders
-from bilevel.storage.tensorboard import event_writer
 from solvers.errors import BilevelError
 
 
@@ -205,16 +212,7 @@ def _showing_progress(folder: Path, unit: str, total: int) -> Iterator[None]:
     def done() -> int:
         return min(sum(map(last_position, folder.glob(f"seed-*/{METRICS}"))), total)
 
-    def follow() -> None:
-        while not ended.wait(1):
-            show(done(), "")
-        show(done(), "")
-
-    ended, follower = threading.Event(), threading.Thread(target=follow)
-    with progress(unit, total, done()) as show:
-        follower.start()
-        try:
+    with progress(unit, total, done()) as show, ExitStack() as at_the_end:
+        at_the_end.callback(lambda: show(done(), ""))
+        with repeating(lambda: show(done(), ""), 1):
             yield
-        finally:
-            ended.set()
-            follower.join()

@@ -1,14 +1,16 @@
-"""`metrics.csv`: a header and one row for each step or episode."""
+"""A run's metrics, one row for each step or episode, in `metrics.csv` and in TensorBoard."""
 
 import csv
 import io
 import math
 import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from bilevel.extras import require
 from bilevel.storage.files import write_text
 from solvers.errors import ConfigError
 from solvers.settings import nearest
@@ -93,14 +95,12 @@ def require_column(rows: Sequence[Row], metric: str) -> None:
 
 
 def _lines(rows: Iterable[Sequence[Any]]) -> str:
-    return "".join(map(_line, rows))
-
-
-def _line(row: Sequence[Any]) -> str:
-    # The writer quotes a carriage return only if its own line ending has one.
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\r\n").writerow(map(_escaped, row))
-    return text.getvalue().removesuffix("\r\n") + "\n"
+    lines = []
+    for row in rows:
+        # The writer quotes a carriage return only if its own line ending has one.
+        csv.writer(text := io.StringIO(), lineterminator="\r\n").writerow(map(_escaped, row))
+        lines.append(text.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
 
 
 def _escaped(cell: Any) -> Any:
@@ -117,3 +117,29 @@ def _value(cell: str) -> float | str:
         return float(cell)
     except ValueError:
         return _unescaped(cell)
+
+
+@contextmanager
+def event_writer(folder: Path, rows: list[Row], wanted: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function that logs whatever has been added to `rows`."""
+    if not wanted:
+        yield lambda: None
+        return
+    require("tensorboard", extra="tensorboard")
+    from torch.utils.tensorboard import SummaryWriter
+
+    # The events of a killed run stop short of its checkpoint or go past it, so start afresh.
+    for stale in (folder / "tensorboard").glob("events.out.tfevents.*"):
+        stale.unlink()
+    logged = 0
+
+    def log() -> None:
+        nonlocal logged
+        for index in range(logged, len(rows)):
+            for name, value in numeric(rows[index]).items():
+                writer.add_scalar(name, value, position(rows[index]))
+        logged = len(rows)
+
+    with SummaryWriter(str(folder / "tensorboard")) as writer:
+        log()
+        yield log

@@ -61,7 +61,6 @@ def _call_keeping_alive(module: nn.Module, hook: Any, *arguments: Any) -> Any:
 
 
 def _attributes_referring_to(members: Replacements, module: nn.Module) -> list[str]:
-    """Return the names of a module's attributes that refer to any object in `members`."""
     return [
         key
         for key, value in vars(module).items()

@@ -231,9 +231,8 @@ def are_equal(left: Tensor, right: Tensor) -> bool:
     if left.is_mkldnn:
         return torch.equal(left.to_dense(), right.to_dense())
     left, right = (tensor.to_sparse_coo().coalesce() for tensor in (left, right))
-    return torch.equal(left.indices(), right.indices()) and torch.equal(
-        left.values(), right.values()
-    )
+    same_places = torch.equal(left.indices(), right.indices())
+    return same_places and torch.equal(left.values(), right.values())
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:

@@ -7,7 +7,6 @@ That is why the results depend neither on the workers nor on interruptions.
 import hashlib
 import json
 import socket
-import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -23,7 +22,7 @@ from bilevel.config.experiment import Experiment
 from bilevel.config.search import Direction, Search
 from bilevel.config.tables import as_toml
 from bilevel.display import progress
-from bilevel.runs.engines import WorkerCrash, open_engine
+from bilevel.runs.engines import WorkerCrash, open_engine, repeating
 from bilevel.runs.failures import shortened
 from bilevel.runs.job import Job
 from bilevel.runs.ranks import require_alone
@@ -41,7 +40,6 @@ _LOST = "Its worker was lost: the study heard nothing more from it."
 
 
 def tune(job_type: type[Job], config: Experiment, folder: Path, resume: bool) -> dict[str, Any]:
-    """Run the study to its number of trials, write `best.toml`, and return the summary."""
     require_alone()
     if (search := config.tune) is None:
         raise ConfigError(
@@ -75,8 +73,6 @@ def tune(job_type: type[Job], config: Experiment, folder: Path, resume: bool) ->
 
 
 class _Study:
-    """Proposes batches of trials, and records their results in Optuna's database."""
-
     def __init__(
         self, config: Experiment, search: Search, direction: Direction, folder: Path
     ) -> None:
@@ -126,9 +122,8 @@ class _Study:
         with heartbeats(self.storage, batch):
             for outcome in results:
                 if isinstance(outcome, WorkerCrash):
-                    outcome = TrialResult(
-                        batch[outcome.task].number, TrialState.FAIL, [], outcome.cause
-                    )
+                    number = batch[outcome.task].number
+                    outcome = TrialResult(number, TrialState.FAIL, [], outcome.cause)
                 self._record(next(t for t in batch if t.number == outcome.number), outcome)
                 yield outcome
 
@@ -166,20 +161,14 @@ def heartbeats(
         for trial in trials:
             storage.record_heartbeat(trial._trial_id)
 
-    def keep_beating() -> None:
-        while not ended.wait(interval):
-            # The database may be back before the grace period is over.
-            with suppress(sqlalchemy.exc.SQLAlchemyError, optuna.exceptions.StorageInternalError):
-                beat()
+    def try_to_beat() -> None:
+        # The database may be back before the grace period is over.
+        with suppress(sqlalchemy.exc.SQLAlchemyError, optuna.exceptions.StorageInternalError):
+            beat()
 
-    ended, thread = threading.Event(), threading.Thread(target=keep_beating)
     beat()
-    thread.start()
-    try:
+    with repeating(try_to_beat, interval):
         yield
-    finally:
-        ended.set()
-        thread.join()
 
 
 def shared_name(config: Experiment) -> str:
@@ -222,7 +211,6 @@ def _note(outcome: TrialResult, metric: str) -> str:
 
 
 def _conclude(study: optuna.Study, goal: Goal, space: SearchSpace, folder: Path) -> dict[str, Any]:
-    """Write the table of trials, the best config, the plot and the summary."""
     rows = list(map(_row, study.trials))
     write_csv(folder / TRIALS, rows)
     states = Counter(row["state"] for row in rows)

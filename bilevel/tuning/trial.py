@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import optuna
+from optuna.exceptions import ExperimentalWarning
 from optuna.trial import FrozenTrial, TrialState
 
 from bilevel.config.experiment import Experiment
@@ -85,8 +86,6 @@ class TrialResult:
 
 @dataclass(frozen=True)
 class Goal:
-    """The job that trials run, and the metric that ranks them."""
-
     job_type: type[Job]
     metric: str
     direction: Direction
@@ -95,8 +94,7 @@ class Goal:
 def run_trial(goal: Goal, number: int, table: Table, earlier: list[FrozenTrial]) -> TrialResult:
     """Run the config, and stop early if it falls behind the median of the `earlier` trials."""
     outcome = TrialResult(number)
-    with quiet_optuna(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", BilevelWarning)
+    with quiet_optuna(), warnings.catch_warnings(action="ignore", category=BilevelWarning):
         pruner = optuna.pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=2)
         study = optuna.create_study(direction=goal.direction, pruner=pruner)
         study.add_trials(earlier)
@@ -142,8 +140,7 @@ def quiet_optuna() -> Iterator[None]:
     before = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+        with warnings.catch_warnings(action="ignore", category=ExperimentalWarning):
             yield
     finally:
         optuna.logging.set_verbosity(before)

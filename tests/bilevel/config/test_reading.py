@@ -90,7 +90,7 @@ def test_yaml_anchors_and_merges_work(saved):
         ("toml", '[tune.space]\n"a.b" = {low = 2, high = 1}', "tune.space.a.b.low: .*below"),
         ("toml", "[tune.space]\na.b = 3", "tune.space.a.b: give a range"),
         ("toml", '[arguments]\ntitle = "Café"'.encode("cp1252"), "arguments.title: .*UTF-8"),
-        ("yaml", "solver:\n\tname: cg", "line 2.*tabs"),
+        ("yaml", "solver:\n\tname: cg", r"line 2.*tabs\.$"),
         ("yaml", "steps: yes", "steps: .*truth value"),
         ("yaml", "steps: !!python/name:os.getcwd", "line 1.*constructor"),
         ("yaml", "- cg", "must hold keys"),

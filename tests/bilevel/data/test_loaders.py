@@ -1,7 +1,9 @@
 """Passes end when their iterator does, are shuffled anew, and resume exactly."""
 
+import gc
 import io
 import itertools
+import multiprocessing
 import os
 import random
 from dataclasses import replace
@@ -13,7 +15,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, RandomSampler
 
 import bilevel
-from bilevel.data import batches, cursor, passes
+from bilevel.data import cursor, sources
 from tests.problems import randn, relative_error, sgd, vector
 
 pytestmark = [
@@ -67,8 +69,8 @@ def test_a_pass_ends_when_its_iterator_does(length, optimizer):
 
 
 def test_an_endless_loader_is_refused_only_where_its_whole_is_asked_for(monkeypatch):
-    monkeypatch.setattr(passes, "MAX_BATCHES", 30)
-    monkeypatch.setattr(batches, "LOOK_AHEAD", 20)
+    monkeypatch.setattr(sources, "MAX_BATCHES", 30)
+    monkeypatch.setattr(sources, "LOOK_AHEAD", 20)
     endless = DataLoader(Stream(lambda: itertools.cycle(VALUES)), 10)
     with pytest.raises(bilevel.ProblemError, match="inner_data has not ended after 30 batches"):
         bilevel.hypergradient(mean_problem(endless, inner_optimizer="lbfgs"))
@@ -219,6 +221,16 @@ def test_persistent_workers_give_the_batches_of_a_plain_loop():
     torch.manual_seed(0)
     problem = mean_problem(LOADERS["persistent workers"](), **sgd(0.1, 12))
     assert relative_error(bilevel.hypergradient(problem, "unrolled").params, w) < 1e-12
+
+
+def test_persistent_workers_end_with_their_trainer():
+    gc.disable()
+    try:
+        before = set(multiprocessing.active_children())
+        noisy_trainer(LOADERS["persistent workers"]()).step()
+        assert set(multiprocessing.active_children()) <= before
+    finally:
+        gc.enable()
 
 
 def test_randomness_that_cannot_be_saved_warns_on_resuming():

@@ -50,7 +50,7 @@ def test_rewinding_moves_the_streams_and_not_the_global_generators():
     draw(sources, 1)
     mark = sources.mark()
     [(batches, numbers)] = draw(sources, 1)
-    sources.rewind(mark)
+    sources.load_state_dict(mark.positions)
     [(batches_again, other_numbers)] = draw(sources, 1)
     assert batches_again == batches
     assert set(other_numbers).isdisjoint(numbers)

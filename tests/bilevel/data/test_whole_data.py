@@ -5,7 +5,6 @@ import random
 import weakref
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,8 +15,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 import bilevel
 from bilevel import display
-from bilevel.data import passes
-from bilevel.guards.review import Guards
+from bilevel.data import sources
 from tests import networks
 from tests.networks import TRAIN, VALIDATION, batches, classifier, dense
 from tests.problems import quadratic, randn, relative_error, sgd
@@ -124,9 +122,9 @@ def solve_and_compare(loader, **changes):
         seen.append(x := F.dropout(x, 0.3))
         return (x @ w - x.sin() @ hyper).square().mean()
 
-    problem = quadratic(inner=inner, inner_data=loader, **changes)
-    with mock.patch.object(Guards, "review", return_value={}):  # their calls would end `seen`
-        step = bilevel.hypergradient(problem, WHOLE | {"damping": 0})
+    # The guards' own calls would end up in `seen`.
+    problem = quadratic(inner=inner, inner_data=loader, guards=False, **changes)
+    step = bilevel.hypergradient(problem, WHOLE | {"damping": 0})
     x = torch.cat(seen[-3:])
     assert torch.equal(torch.cat(seen[-12:]), x.repeat(4, 1))
     assert (
@@ -188,7 +186,7 @@ def test_data_that_cannot_be_gone_through_again_is_refused(data):
 
 
 def test_an_endless_loader_is_refused(monkeypatch):
-    monkeypatch.setattr(passes, "MAX_BATCHES", 20)
+    monkeypatch.setattr(sources, "MAX_BATCHES", 20)
     endless = Stream([itertools.cycle(part) for part in TRAIN])
     with pytest.raises(bilevel.ProblemError, match="has not ended after 20 batches"):
         bilevel.hypergradient(classifier(inner_data=DataLoader(endless, 2)), WHOLE)

@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import bilevel
-from bilevel.guards import examination
+from bilevel.guards import loss_checks
 from tests.bilevel.guards.cases import (
     HELD_OUT,
     SOLVERS,
@@ -188,11 +188,11 @@ def test_one_step_does_not_need_the_derivative_that_a_detach_spoils():
 
 
 def test_a_loss_too_large_to_test_is_loud_only_if_it_is_suspect(monkeypatch):
-    monkeypatch.setattr(examination, "ALWAYS_COMPARED", 10)
+    monkeypatch.setattr(loss_checks, "ALWAYS_COMPARED", 10)
     assert_says("differs from finite differences", said(Case(reversal).problem()))
     hard = Case(lambda: around(Layer(lambda _, x: F.gumbel_softmax(x, hard=True))))
     assert_says("differs from finite differences", said(hard.problem()))
-    monkeypatch.setattr(examination, "MOST_COMPARED", 10)
+    monkeypatch.setattr(loss_checks, "MOST_COMPARED", 10)
     logging = Layer(lambda _, x: [x.detach().sum().item(), x.sum().item(), x][-1])
     assert said(Case(lambda: around(logging)).problem()) == []
     assert_says("could not be tested.*item", said(LOUD[r"the item\(\) at"].problem()))

@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import bilevel
-from bilevel.guards import examination
+from bilevel.guards import loss_checks
 from tests.bilevel.guards.cases import (
     TRAIN,
     UNROLLING,
@@ -106,8 +106,8 @@ def test_the_guards_take_no_random_number():
 
 
 def test_a_sound_problem_is_checked_once_and_a_new_problem_again(monkeypatch):
-    made, replay = [], examination.ReplayedCall
-    monkeypatch.setattr(examination, "ReplayedCall", lambda *args: made.append(1) or replay(*args))
+    made, replay = [], loss_checks.ReplayedCall
+    monkeypatch.setattr(loss_checks, "ReplayedCall", lambda *args: made.append(1) or replay(*args))
     problem = Case(lambda: around(nn.BatchNorm1d(4))).problem()
     bilevel.optimize(problem, "unrolled", 2)
     assert len(made) == 2

@@ -55,19 +55,10 @@ def test_seeds_that_make_no_sense_are_refused(cli, noisy, seeds):
     assert "seeds" in cli("run", noisy, "--seeds", seeds, status=2).err
 
 
-@pytest.mark.parametrize(
-    ("engine", "subcommand", "arguments", "pattern"),
-    [
-        ("ray", "run", ("--seeds", "0-2"), "seed-*/metrics.csv"),
-        ("local", "tune", SEARCH, "trials.csv"),
-    ],
-)
-def test_results_depend_on_neither_engine_nor_workers(
-    cli, noisy, engine, subcommand, arguments, pattern
-):
-    cli(subcommand, noisy, *arguments, "--out=alone", "--workers=1")
-    cli(subcommand, noisy, *arguments, "--out=spread", "--workers=2", f"--set=run.engine={engine}")
-    assert contents("spread", pattern) == contents("alone", pattern)
+def test_a_study_does_not_depend_on_the_workers(cli, noisy):
+    cli("tune", noisy, *SEARCH, "--out=alone", "--workers=1")
+    cli("tune", noisy, *SEARCH, "--out=spread", "--workers=2")
+    assert contents("spread", "trials.csv") == contents("alone", "trials.csv")
 
 
 def test_a_task_whose_process_dies_fails_alone_and_the_process_is_replaced():
@@ -94,15 +85,26 @@ def test_a_seed_whose_process_dies_fails_alone(cli, noisy, monkeypatch):
     assert (list(summary["scores"]), list(summary["failures"])) == (["1", "2"], ["0"])
 
 
-def test_a_local_ray_stays_on_loopback_and_starts_no_usage_reporter():
-    with open_engine(Execution(engine="ray", workers=1), most=1, threads=1) as engine:
+def test_a_local_ray_gives_the_same_results_on_loopback_with_no_usage_reporter(
+    cli, noisy, monkeypatch
+):
+    seeds = ("run", noisy, "--seeds=0-1")
+    cli(*seeds, "--out=alone", "--workers=1")
+    with open_engine(Execution(engine="ray", workers=2), most=2, threads=1) as engine:
         import ray
 
-        assert list(engine([os.getpid])) != [os.getpid()]
+        def one_at_a_time(tasks):  # so that only one worker has to import torch
+            return [result for task in tasks for result in engine([task])]
+
+        monkeypatch.setattr(runner, "open_engine", lambda *_: contextlib.nullcontext(one_at_a_time))
+        cli(*seeds, "--out=spread")
+        pids = list(engine([os.getpid] * 3))
+        assert [pid != os.getpid() for pid in pids] == [True] * 3
         assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
         commands = [child.cmdline() for child in psutil.Process().children()]
     assert any(command[0].endswith("raylet") for command in commands if command)
     assert not any(word.endswith("dashboard.py") for command in commands for word in command[:4])
+    assert contents("spread", "seed-*/metrics.csv") == contents("alone", "seed-*/metrics.csv")
 
 
 def test_joining_a_cluster_does_not_look_for_an_outside_route(monkeypatch):

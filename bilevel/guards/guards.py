@@ -8,20 +8,19 @@ from collections.abc import Hashable, Iterator
 
 from bilevel.data import sharding
 from bilevel.guards.derivatives import SettingsFunction, setting_with_wrong_gradient
-from bilevel.guards.examination import (
+from bilevel.guards.loss_checks import (
     UNCHECKED,
     Finding,
     LossChecks,
     SolverAssumptions,
     unchecked,
 )
-from bilevel.guards.originals import describe_original, originals_used
 from bilevel.losses.loss import Loss
 from bilevel.losses.monitor import is_watched
-from bilevel.losses.torch_private import complaint_in
 from bilevel.state import State
 from solvers.derivatives.autodiff import FLAGS, graph_leaves
 from solvers.errors import ProblemError
+from solvers.torch_private import TorchError
 from solvers.vectors import Tensors
 
 _FREED_GRAPH = (
@@ -31,8 +30,6 @@ _FREED_GRAPH = (
 
 
 class Guards:
-    """The guards of one solve or of one trainer."""
-
     def __init__(self, inner: Loss, outer: Loss, passed: set[Hashable], enabled: bool) -> None:
         """`passed` holds the checks that this `Problem` has passed for any values, and grows."""
         self._inner, self._outer, self._passed, self._enabled = inner, outer, passed, enabled
@@ -47,7 +44,6 @@ class Guards:
         """Why a check could not be made. It is no warning, since a correct loss can cause it."""
 
     def prepare(self, state: State) -> None:
-        """Get ready for an inner solve from `state`."""
         if self._awaits_review:  # the last solve was a dry run, or it failed
             for loss in (self._inner, self._outer):
                 loss.monitor.forget(restart=not self._steps)
@@ -62,7 +58,7 @@ class Guards:
             hyper, reached = self._inner.hyper, set(map(id, graph_leaves(tensors)))
             pairs = zip(hyper.labels, hyper.tensors, strict=True)
             label = next((label for label, tensor in pairs if id(tensor) in reached), None)
-            self._originals[name] = describe_original(name, label) if label else ""
+            self._originals[name] = _describe_original(name, label) if label else ""
 
     def note_settings(
         self, name: str, function: SettingsFunction, hyper: Tensors, steps: int
@@ -104,12 +100,13 @@ class Guards:
         return self.found
 
     def _explain(self, error: RuntimeError) -> str:
-        complaint, monitor = complaint_in(error), self._inner.monitor
-        if complaint == "requires_grad":
+        if TorchError.REQUIRES_GRAD_CHANGED.matches(error):
             return FLAGS
-        if complaint == "freed_graph":
+        if TorchError.GRAPH_ALREADY_FREED.matches(error):
             return _FREED_GRAPH
-        if complaint == "in_place" and (call := monitor.running or next(iter(monitor.calls), None)):
+        monitor = self._inner.monitor
+        call = monitor.running or next(iter(monitor.calls), None)
+        if call and TorchError.MODIFIED_IN_PLACE.matches(error):
             checks = LossChecks(self._inner, self._outer, {"inner": call}, self._passed)
             with checks, contextlib.suppress(Exception):  # torch's own error then stands
                 return checks.writes()
@@ -117,7 +114,7 @@ class Guards:
 
     def _check(self, assumptions: SolverAssumptions) -> list[Finding]:
         losses = self._inner, self._outer
-        originals = [message for loss in losses for message in originals_used(loss)]
+        originals = [message for loss in losses for message in _originals_used(loss)]
         originals += filter(None, self._originals.values())
         found = [Finding("originals", message) for message in originals[:1]]
         settings, self._settings = self._settings, {}
@@ -144,8 +141,34 @@ def _check_settings(
         return None
     setting = f"The {path[1:]} from {name}" if path else name
     return Finding(
-        "steering",
+        "steering",  # saved trainers hold this name of the cause
         f"{setting} changes with hyper in a way that its gradient misses. Compute it from "
         "hyper's tensors: float(), .item(), math and torch.tensor([...]) cut the "
         "gradient, where torch.stack and a tuple do not.",
+    )
+
+
+def _originals_used(loss: Loss) -> dict[str, bool]:
+    """Return a message for each original that a loss used, and whether it also used the copy."""
+    if not (used := loss.monitor.originals_used):
+        return {}
+    labels = (*loss.params.labels, *loss.hyper.labels)
+    return {
+        _describe_original(f"The {loss.name} loss", labels[index]): also_copy
+        for index, also_copy in used.items()
+    }
+
+
+def refuse_originals(loss: Loss) -> None:
+    """Raise if a loss used an original and not its copy, whose gradient would silently be zero."""
+    for message, also_copy in _originals_used(loss).items():
+        if not also_copy:
+            raise ProblemError(message)
+
+
+def _describe_original(user: str, label: str) -> str:
+    return (
+        f"{user} uses the original {label}, which is only a constant here: it never moves, and "
+        "gets no gradient. Reach it through the arguments, or detach it if it is meant as a "
+        "constant."
     )

@@ -9,14 +9,14 @@ from typing import NamedTuple
 from bilevel.guards.derivatives import LossDerivatives
 from bilevel.guards.replay import ReplayedCall, changed_attributes, changed_buffers
 from bilevel.losses.loss import Loss
-from bilevel.losses.monitor import Call
-from bilevel.losses.torch_private import has_post_accumulate_hook
+from bilevel.losses.monitor import SavedCall
 from solvers.derivatives.autodiff import grad
+from solvers.torch_private import has_post_accumulate_hook
 
 ALWAYS_COMPARED = 10**6
-"""A loss that touches more values is compared with differences only if something is suspect."""
+"""A loss that touches more values than this is compared only if it is suspect."""
 MOST_COMPARED = 10**8
-"""A loss that touches more values is never compared: it might not fit in memory in float64."""
+"""A loss that touches more values than this is never compared: in float64 it might not fit."""
 UNCHECKED = "unchecked"
 """The cause of a finding which says only that a check could not be made."""
 
@@ -30,13 +30,11 @@ class SolverAssumptions(NamedTuple):
     follows_steps: bool
     """Whether the solver differentiated the inner steps, and not the minimum of the inner loss."""
     second_derivatives: bool
-    """Whether it took second derivatives of the inner loss."""
+    """Whether the solver took second derivatives of the inner loss."""
     through_params: bool
-    """Whether it used the inner gradient's derivative by params, beside the one by hyper."""
+    """Whether the solver differentiated the inner gradient by params, and not only by hyper."""
     trained: bool
-    """Whether any inner step was taken."""
     converged: bool
-    """Whether the inner gradient vanished."""
 
 
 class Finding(NamedTuple):
@@ -47,7 +45,6 @@ class Finding(NamedTuple):
 
 
 def unchecked(subject: str, error: Exception) -> Finding:
-    """Return the finding for a check that crashed, and log the traceback."""
     _log.debug("The guards could not check %s.", subject, exc_info=error)
     reason = str(error).strip().partition("\n")[0][:200].rstrip(".")
     return Finding(
@@ -65,7 +62,7 @@ class LossChecks(contextlib.ExitStack):
     """
 
     def __init__(
-        self, inner: Loss, outer: Loss, calls: dict[str, Call], passed: set[Hashable]
+        self, inner: Loss, outer: Loss, calls: dict[str, SavedCall], passed: set[Hashable]
     ) -> None:
         """`calls` are by the loss's name. `passed` holds the checks that need not be run again."""
         super().__init__()
@@ -86,7 +83,6 @@ class LossChecks(contextlib.ExitStack):
         return found
 
     def writes(self) -> str:
-        """Check that the inner loss does not write to params."""
         if not (writes := self._replay(self._inner).trace.writes):
             return ""
         index, place = next(iter(writes.items()))
@@ -174,7 +170,7 @@ class LossChecks(contextlib.ExitStack):
 
     def _inner_gradient(self, second_was_compared: bool) -> str:
         # Detached values do no harm to an implicit solver if the second derivative is right.
-        if second_was_compared and not self._replay(self._inner).trace.reshapers:
+        if second_was_compared and not self._replay(self._inner).trace.gradient_overrides:
             return ""
         return self._compare(self._inner, "first", LossDerivatives.first_order_error)
 
@@ -186,7 +182,7 @@ class LossChecks(contextlib.ExitStack):
                 "that training does. Compute it outside torch.no_grad() and inference_mode(), "
                 "and without .item(). For an accuracy, return (a smooth loss, {name: number})."
             )
-        if call.trace.cuts and not call.trace.reshapers:
+        if call.trace.cuts and not call.trace.gradient_overrides:
             return ""  # a surrogate loss is written for its gradient, and not for its value
         return self._compare(self._outer, "first", LossDerivatives.first_order_error)
 
@@ -197,10 +193,9 @@ class LossChecks(contextlib.ExitStack):
         error_of: Callable[[LossDerivatives], float],
         hooked: bool = False,
     ) -> str:
-        """Check a derivative against finite differences, and name the likely cause of an error."""
         call = self._replay(loss)
         trace = call.trace
-        suspects = [*trace.reshapers, *["a hook on params"] * hooked, *trace.cuts]
+        suspects = [*trace.gradient_overrides, *["a hook on params"] * hooked, *trace.cuts]
         # A suspect part may have a weight of zero for now, as in g·w + (1 − g)·w.detach() at g = 1.
         self._depends_on_values = is_suspect = bool(suspects) or trace.is_unusual
         if not call.is_repeatable or (trace.size > ALWAYS_COMPARED and not is_suspect):
