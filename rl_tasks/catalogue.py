@@ -9,7 +9,7 @@ from typing import Any
 from bilevel import ConfigError
 from bilevel.config import nearest
 from rl_tasks.environments import cartpole, gridworld, halfcheetah, mountaincar
-from rl_tasks.paper import rollouts
+from rl_tasks.environments.compiled import play_compiled
 from rl_tasks.paper.collector import Entry
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task
@@ -22,14 +22,13 @@ def _from_info(key: str, observation: Any, action: Any, following: Any, info: An
 def _small(
     module: ModuleType, heuristic: str, episodes: int, description: str, variant: str = ""
 ) -> Entry:
-    """Make the entry for a GridWorld, CartPole or MountainCar task."""
     key = heuristic + variant
     return Entry(
         Task(module.make, partial(_from_info, key), description=description),
         f"{module.__name__.rpartition('.')[2]}-{heuristic}",
         episodes,
         module.features,
-        partial(rollouts.compiled, module.play, module.HEURISTICS.index(key), module.LIMIT),
+        partial(play_compiled, module.play, module.HEURISTICS.index(key), module.LIMIT),
     )
 
 
@@ -83,7 +82,7 @@ def variant_for(entry: Entry, settings: TrainingSettings) -> Entry:
     if not settings.authors_details:
         return entry
     column = mountaincar.HEURISTICS.index(heuristic + variant)
-    play = partial(rollouts.compiled, mountaincar.authors_play, column, mountaincar.LIMIT)
+    play = partial(play_compiled, mountaincar.authors_play, column, mountaincar.LIMIT)
     return replace(entry, features=mountaincar.authors_features, fast_rollout=play)
 
 

@@ -14,7 +14,7 @@ from bilevel.runs.job import Job
 from bilevel.storage.checkpoints import load_checkpoint
 from bilevel.storage.folder import CONFIG
 from rl_tasks.catalogue import TASKS
-from rl_tasks.models.trained import NeuralPolicy
+from rl_tasks.ppo.actor import NeuralPolicy
 from rl_tasks.presets import given_settings, implied_learner
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import AS_FIRST_RELEASED, OWN_SETTINGS, TrainingSettings

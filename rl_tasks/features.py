@@ -24,18 +24,11 @@ class Features(ABC):
     @abstractmethod
     def __call__(self, observations: Array) -> Array: ...
 
-    def of(self, observations: Array) -> Array:
-        """Flatten a batch of observations and return their features."""
-        return self(observations.reshape(len(observations), -1))
-
     def fit(self, observations: Array) -> None:  # noqa: B027
         """Adapt to the range of the data. Most features do not need to."""
 
     def state_dict(self) -> dict[str, Array]:
         return {}
-
-    def load_state_dict(self, state: dict[str, Array]) -> None:
-        vars(self).update(state)
 
 
 @jit()
@@ -88,22 +81,20 @@ def quarter_tiles(observation: Array, low: Array, span: Array, out: Array) -> No
 
 
 @jit()
-def _quarter_rows(observations: Array, low: Array, span: Array, out: Array) -> None:
-    for row in range(len(observations)):
-        quarter_tiles(observations[row], low, span, out[row])
-
-
-@jit()
-def _each_row(tiled: bool, observations: Array, low: Array, span: Array, out: Array) -> None:
-    for row in range(len(observations)):
-        if tiled:
-            tiles(observations[row], low, span, out[row])
+def _encode(tiled: bool, quarters: bool, rows: Array, low: Array, span: Array, out: Array) -> None:
+    for row in range(len(rows)):
+        if quarters:
+            quarter_tiles(rows[row], low, span, out[row])
+        elif tiled:
+            tiles(rows[row], low, span, out[row])
         else:
-            fourier(observations[row], low, span, out[row])
+            fourier(rows[row], low, span, out[row])
 
 
 class Basis(Features):
     """The coupled Fourier basis of order 3 over a box, or a tile coding of a rectangle."""
+
+    quarters = False
 
     def __init__(self, low: list[float], high: list[float], *, tiled: bool = False) -> None:
         self.low, self.span, self.tiled = np.array(low), np.subtract(high, low), tiled
@@ -111,22 +102,17 @@ class Basis(Features):
 
     def __call__(self, observations: Array) -> Array:
         out = np.empty((len(observations), self.size), np.float32)
-        _each_row(self.tiled, observations, self.low, self.span, out)
+        _encode(self.tiled, self.quarters, observations, self.low, self.span, out)
         return out
 
 
 class QuarterTiles(Basis):
     """The tile coding of Gupta et al. (2023)."""
 
-    def __call__(self, observations: Array) -> Array:
-        out = np.empty((len(observations), self.size), np.float32)
-        _quarter_rows(observations, self.low, self.span, out)
-        return out
+    quarters = True
 
 
 class Raw(Features):
-    """Uses the observation itself as the features."""
-
     def __init__(self, size: int) -> None:
         self.size = size
 

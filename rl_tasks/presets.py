@@ -141,10 +141,6 @@ def required_learner(method: str, preset: str, given: Values) -> str | None:
     return implied_learner(given)
 
 
-def default_learner(entry: Entry) -> str:
-    return "ppo" if entry.name == "own" else "replay"
-
-
 def settings_for(
     entry: Entry, env: AnyEnv, method: str, learner: str, preset: str, given: Values
 ) -> TrainingSettings:

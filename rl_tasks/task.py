@@ -226,3 +226,13 @@ def check_outputs(network: nn.Module, observations: object, outputs: int) -> Non
     found = tuple(given.shape) if torch.is_tensor(given) else type(given).__name__
     if found != (2, outputs):
         raise ProblemError(f"{wanted}, not {found}.")
+
+
+def checked_rewards(rewards: object, steps: int) -> Tensor:
+    """Return the result of a user's reward module, after checking its shape."""
+    if not isinstance(rewards, Tensor) or rewards.shape != (steps,):
+        raise ProblemError(
+            "reward must return one number for each step, of shape "
+            f"{(steps,)}, not {getattr(rewards, 'shape', type(rewards))}."
+        )
+    return rewards

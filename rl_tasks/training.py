@@ -12,14 +12,13 @@ import torch
 import bilevel
 from bilevel import ConfigError
 from rl_tasks import devices, presets
-from rl_tasks.algorithm import Algorithm
+from rl_tasks.algorithm import Algorithm, Budget, FinishedEpisode
 from rl_tasks.barfi.algorithm import PpoBarfi
-from rl_tasks.budget import Budget, FinishedEpisode
 from rl_tasks.catalogue import look_up, unknown, variant_for
 from rl_tasks.paper.algorithm import BASELINES, ReplayAlgorithm
 from rl_tasks.paper.collector import Entry
 from rl_tasks.ppo.algorithm import PPO_METHODS, FixedRewardPpo
-from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.collector import RunContext
 from rl_tasks.run import Row, Run
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.task import Task
@@ -68,7 +67,7 @@ class Training:
         self._preset, self._given = preset, presets.given_settings(settings)
         self._device = devices.chosen(device)
         self._required_learner = presets.required_learner(method, preset, self._given)
-        self._start(self._required_learner or presets.default_learner(entry))
+        self._start(self._required_learner or ("ppo" if entry.name == "own" else "replay"))
 
     @property
     def done(self) -> bool:
@@ -99,9 +98,8 @@ class Training:
             for episode, columns in self._algorithm.advance():
                 self._rows.append(self._row(episode) | columns)
         except BaseException:
-            self._algorithm.budget.episodes = len(
-                self._rows
-            )  # unrecorded episodes are played again
+            # Episodes that have no row are played again.
+            self._algorithm.budget.episodes = len(self._rows)
             self.close()
             raise
         if self.done:
@@ -259,7 +257,6 @@ def _integer(name: str, value: Any, least: int) -> int:
 
 
 def _upgraded(state: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Convert a saved state of any earlier version to the current one."""
     if not isinstance(state, Mapping):
         raise ConfigError(
             f"A state is what state_dict() returned, not a {type(state).__name__}. Read a file "

@@ -1,12 +1,13 @@
 """Proposes weights for the heuristics that predict a rare primary reward."""
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from rl_tasks.barfi.losses import RolloutBatch
+from rl_tasks.stateful import Stateful
 
 MEMORY = 0.9
 """The decay of earlier rollouts' statistics at each new rollout in which r_p varies."""
@@ -21,12 +22,14 @@ ANNEAL_START, ANNEAL_END = 0.35, 0.7
 with r_p need not cause it, so the run ends without them."""
 
 
-class AdvantageRegression:
+class AdvantageRegression(Stateful):
     """Regresses the primary advantage on each heuristic's discounted future payments.
 
     A hypergradient compares two noisy gradients, and needs dozens of rollouts that contain r_p. A
     regression over steps needs only a few. All the candidates of a run share one regression.
     """
+
+    STORED: ClassVar = {"products": "_products", "noise": "_noise", "peak": "peak"}
 
     def __init__(self, heuristics: int, gain: float) -> None:
         self._gain = gain
@@ -63,12 +66,6 @@ class AdvantageRegression:
         slopes = torch.linalg.solve(among + ridge, significant)
         annealing = min(max((ANNEAL_END - spent) / (ANNEAL_END - ANNEAL_START), 0), 1)
         return (self._gain * annealing * slopes).float()
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"products": self._products, "noise": self._noise, "peak": self.peak}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._products, self._noise, self.peak = state["products"], state["noise"], state["peak"]
 
 
 def _is_rare(primary: Tensor) -> bool:

@@ -1,24 +1,22 @@
 """A run of BARFI on PPO. In each iteration, one candidate learns and collects a rollout."""
 
 import math
-from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import nn
 
 import bilevel
-from rl_tasks.algorithm import Finished, Learned
+from rl_tasks.algorithm import Budget, Finished, FinishedEpisode, Learned
 from rl_tasks.barfi.advantage_regression import AdvantageRegression
 from rl_tasks.barfi.candidate import Candidate
 from rl_tasks.barfi.explain import report
-from rl_tasks.barfi.learned import AlignedReward
 from rl_tasks.barfi.losses import RolloutBatch
-from rl_tasks.barfi.rewards import Blend, OwnReward
+from rl_tasks.barfi.rewards import AlignedReward, Blend, OwnReward
 from rl_tasks.barfi.selection import (
     ALONE,
     CandidateRecord,
@@ -26,14 +24,21 @@ from rl_tasks.barfi.selection import (
     Turn,
     initial_weights,
 )
-from rl_tasks.budget import Budget, FinishedEpisode
-from rl_tasks.models.actor import Actor
+from rl_tasks.ppo.actor import Actor
 from rl_tasks.ppo.algorithm import PpoAlgorithm
-from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.collector import RunContext
 
 
 class PpoBarfi(PpoAlgorithm):
     """Several candidates share the budget, and the leading one supplies the run's result."""
+
+    STORED: ClassVar = {
+        "starts": "candidates",
+        "race": "selection",
+        "foresight": "regression",
+        "paid": "_learned_returns",
+        "latest": "_latest",
+    }
 
     def __init__(self, context: RunContext, solver: Any) -> None:
         super().__init__(context)
@@ -42,9 +47,8 @@ class PpoBarfi(PpoAlgorithm):
         self._intrinsic = not (self._names and settings.aux_scale)
         count, blended = len(self._names), context.task.reward is None and not self._intrinsic
         selects = trust == "auto" and blended
-        priors = (
-            initial_weights(count) if selects else [[0.0 if trust == "auto" else trust] * count]
-        )
+        given = [0.0 if trust == "auto" else trust] * count
+        priors = initial_weights(count) if selects else [given]
         self.regression = AdvantageRegression(count, settings.foresight_gain if blended else 0)
         with self._on_one_thread():
             self.candidates = [
@@ -99,44 +103,25 @@ class PpoBarfi(PpoAlgorithm):
         )
 
     def learned(self) -> Learned:
-        leader, trust = self.leader, self._trust()
+        leader, trust = self.leader, self._leaders_weights()
         averages = [candidate.averaging for candidate in self.candidates]
         text = report(trust, self.selection, averages, self.regression)
         return replace(
             self._learned_by(leader.agent, leader.collector),
-            reward=AlignedReward(leader),
+            reward=AlignedReward(leader.hyper.reward, leader.agent),
             explain=partial(_fixed_report, text),
             trust=trust,
         )
-
-    def state_dict(self) -> dict[str, Any]:
-        learner = {
-            "starts": [candidate.state_dict() for candidate in self.candidates],
-            "race": self.selection.state_dict(),
-            "foresight": self.regression.state_dict(),
-            "paid": dict(self._learned_returns),
-            "latest": self._latest,
-        }
-        return {"learner": learner}
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        learner = state["learner"]
-        for candidate, saved in zip(self.candidates, learner["starts"], strict=True):
-            candidate.load_state_dict(saved)
-        self.selection = CandidateSelection.from_state_dict(learner["race"])
-        self.regression.load_state_dict(learner["foresight"])
-        self._learned_returns, self._latest = dict(learner["paid"]), learner["latest"]
 
     def _iterate(self) -> Finished:
         before, turn = self.budget.spent, self._next_turn()
         candidate = self.candidates[turn.candidate]
         finished = candidate.advance()
         spent = self.budget.spent - before
-        self.selection.record_turn(turn, spent, finished, candidate.agent.units)
+        self.selection.record_turn(turn, spent, finished, candidate.agent.critic.units)
         return self._with_columns(turn.candidate, finished)
 
-    def _trust(self) -> dict[str, float]:
-        """Return the leader's mean weight for each heuristic on its latest rollout."""
+    def _leaders_weights(self) -> dict[str, float]:
         if self.leader.rollout is None:
             weights = self.selection.records[self.selection.leader].trust.tolist()
         else:
@@ -175,7 +160,6 @@ class PpoBarfi(PpoAlgorithm):
         return float(weights.mean()) if weights.size else 0.0
 
     def _with_columns(self, index: int, finished: list[FinishedEpisode]) -> Finished:
-        """Give each finished episode of a candidate the columns that BARFI adds to the history."""
         candidate, returns = self.candidates[index], self._learned_returns
         rewards, weights = _rewards_and_weights(candidate)
         numbers, groups = np.unique(candidate.batch.steps.episode.numpy(), return_inverse=True)

@@ -1,24 +1,24 @@
 """One candidate: a PPO agent, its learned reward, and the `bilevel.Trainer` of that reward."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 import bilevel
+from rl_tasks.algorithm import FinishedEpisode
 from rl_tasks.barfi import losses
 from rl_tasks.barfi.advantage_regression import AdvantageRegression
-from rl_tasks.barfi.critics import SplitCritic
 from rl_tasks.barfi.dual_averaging import DualAveraging
 from rl_tasks.barfi.losses import Hyper, RolloutBatch
-from rl_tasks.budget import FinishedEpisode
-from rl_tasks.models.actor import Actor
+from rl_tasks.ppo.actor import Actor
 from rl_tasks.ppo.agent import PPO
-from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.collector import RunContext
 from rl_tasks.ppo.rollouts import Rollout
+from rl_tasks.stateful import Stateful, plain
 from rl_tasks.task import has_modules
 
 WARMUP_ENVS, WARMUP_STEPS, WARMUP_MINIBATCHES = 2, 256, 2
@@ -32,13 +32,22 @@ HALF_LIFE = 0.05
 varies."""
 
 
-class Candidate:
+class Candidate(Stateful, bilevel.OuterRule):
     """An agent that learns from one initial choice of the heuristics' weights.
 
     With `has_prior`, those weights are a guess. The candidate then begins with a warm-up, in which
     it has no outer level. Once it is selected, its initial weights decay whenever the primary
     reward varies, so only the weights that the data supports remain.
     """
+
+    STORED: ClassVar = {
+        "scouting": "warming_up",
+        "faith": "_prior_weight",
+        "agent": "agent",
+        "fleet": "collector",
+        "trainer": "_trainer",
+        "evidence": "averaging",
+    }
 
     def __init__(
         self,
@@ -50,11 +59,7 @@ class Candidate:
     ) -> None:
         settings, heuristics = context.settings, len(context.task.heuristics)
         self.context, self.warming_up, self._regression = context, has_prior, regression
-        self.agent = PPO(context)
-        if heuristics:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(int(context.rng.integers(2**63)))
-                self.agent.critic = SplitCritic(context, heuristics)
+        self.agent = PPO(context, heuristics)
         self.collector = context.new_collector(WARMUP_ENVS if has_prior else None)
         self.hyper = Hyper(reward, heuristics)
         self.averaging = DualAveraging(self.hyper, settings.evidence_gain)
@@ -63,8 +68,7 @@ class Candidate:
         self.batch: RolloutBatch
         self._has_prior, self._prior_weight, self._began_at = has_prior, 1.0, 0.0
         problem = replace(self.problem(solver.takes_inner_steps), guards=has_modules(context.task))
-        rule = _DualAveragingRule(self._next_hyper)
-        self._trainer = bilevel.Trainer(problem, solver, rule, seed=0)
+        self._trainer = bilevel.Trainer(problem, solver, optimizer=self, seed=0)
 
     def advance(self) -> list[FinishedEpisode]:
         """Learn from the latest rollout and collect the next. The pair gives a hypergradient."""
@@ -115,26 +119,30 @@ class Candidate:
             **solving,
         )
 
-    def state_dict(self) -> dict[str, Any]:
-        """The keys are those of the released format, and differ from the attributes' names."""
-        return {
-            "scouting": self.warming_up,
-            "faith": self._prior_weight,
-            "agent": self.agent.state_dict(),
-            "fleet": self.collector.state_dict(),
-            "trainer": self._trainer.state_dict(),
-            "evidence": self.averaging.state_dict(),
-            "rollout": None if self.rollout is None else self.rollout.state_dict(),
-        }
+    def update(self, hyper: Any, grad: Any, memory: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Set hyper from all its hypergradients so far, in place of a step from its current value.
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+        `memory` is unused, because a candidate's stored state holds the averages itself.
+        """
+        spent = self.context.budget.spent
+        if not self._next[1].has_no_primary_signal:
+            self.averaging.add(grad)
+            if self._has_prior:
+                self._prior_weight *= 0.5 ** ((spent - self._began_at) / HALF_LIFE)
+        following = {name: self.averaging.target(name, self._prior_weight) for name in grad}
+        if "reward.level" in following:
+            proposed = self._regression.weights(spent)
+            following["reward.level"] = following["reward.level"] + self.averaging.shrink(proposed)
+        return following
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"rollout": plain(self.rollout)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if not state["scouting"]:
             self.promote()
-        self.agent.load_state_dict(state["agent"])
-        self.collector.load_state_dict(state["fleet"])
-        self._trainer.load_state_dict(state["trainer"])
-        self.averaging.load_state_dict(state["evidence"])
-        self.hyper, self._prior_weight = self._trainer.hyper, state["faith"]
+        super().load_state_dict(state)
+        self.hyper = self._trainer.hyper
         if state["rollout"] is not None:
             self.set_rollout(Rollout.from_state_dict(state["rollout"]))
 
@@ -173,35 +181,10 @@ class Candidate:
 
     def _batch_of(self, rollout: Rollout, observe: bool) -> RolloutBatch:
         steps = self.agent.assess(rollout, observe=observe)
-        units = torch.tensor(self.agent.units, dtype=torch.float32)
-        features, terminated = self.agent.features(steps), torch.from_numpy(rollout.terminated)
+        units = torch.tensor(self.agent.critic.units, dtype=torch.float32)
+        features = self.agent.critic.features(steps.inputs)
+        terminated = torch.from_numpy(rollout.terminated)
         return RolloutBatch(steps, units, features, terminated, self.context.settings)
-
-    def _next_hyper(self, grad: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Add a hypergradient to the averages, and return the hyper that they now call for."""
-        spent = self.context.budget.spent
-        if not self._next[1].has_no_primary_signal:
-            self.averaging.add(grad)
-            if self._has_prior:
-                self._prior_weight *= 0.5 ** ((spent - self._began_at) / HALF_LIFE)
-        hyper = {name: self.averaging.target(name, self._prior_weight) for name in grad}
-        if "reward.level" in hyper:
-            proposed = self._regression.weights(spent)
-            hyper["reward.level"] = hyper["reward.level"] + self.averaging.shrink(proposed)
-        return hyper
-
-
-class _DualAveragingRule(bilevel.OuterRule):
-    """Sets hyper from all its hypergradients so far, in place of a step from its current value.
-
-    `memory` is unused, because a candidate's stored state holds the averages itself.
-    """
-
-    def __init__(self, next_hyper: Callable[[dict[str, Tensor]], dict[str, Tensor]]) -> None:
-        self._next_hyper = next_hyper
-
-    def update(self, hyper: Any, grad: Any, memory: dict[str, Tensor]) -> Any:
-        return self._next_hyper(grad)
 
 
 class _LatestBatch(Sequence[RolloutBatch]):

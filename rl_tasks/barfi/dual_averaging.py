@@ -1,13 +1,14 @@
 """Turns noisy hypergradients into reward weights that move only when they are significant."""
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from rl_tasks.barfi.losses import Hyper
 from rl_tasks.barfi.rewards import Blend
+from rl_tasks.stateful import Stateful
 
 MEMORY = 0.97
 """The decay of the hypergradients' sums at each outer step. What helps changes as the policy
@@ -20,12 +21,19 @@ T_CUTOFF = 1.5
 """The opposing t-statistic at which a regression weight is 0. It starts to shrink at 1 less."""
 
 
-class DualAveraging:
+class DualAveraging(Stateful):
     """Dual averaging with a dead zone (Xiao, 2010), on the t-statistic of the hypergradients.
 
     Each entry of hyper is a function of its recent hypergradients, and not a sum of steps. So noise
     cannot make it drift, and it returns to its initial value when the signal goes away.
     """
+
+    STORED: ClassVar = {
+        "totals": "_totals",
+        "squares": "_squares",
+        "most": "highest_t",
+        "least": "lowest_t",
+    }
 
     def __init__(self, hyper: Hyper, gain: float) -> None:
         learned = {k: v.detach() for k, v in hyper.named_parameters() if v.requires_grad}
@@ -71,14 +79,6 @@ class DualAveraging:
             return proposed
         agreement = self._t_statistic("probe") * proposed.sign()
         return proposed * (T_CUTOFF + agreement).clamp(0, 1).to(proposed)
-
-    def state_dict(self) -> dict[str, Any]:
-        sums = {"totals": dict(self._totals), "squares": dict(self._squares)}
-        return sums | {"most": self.highest_t, "least": self.lowest_t}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._totals, self._squares = dict(state["totals"]), dict(state["squares"])
-        self.highest_t, self.lowest_t = state["most"], state["least"]
 
     def _t_statistic(self, name: str) -> Tensor:
         """Return t, which is positive where a larger entry would raise the primary return."""

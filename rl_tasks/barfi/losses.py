@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rl_tasks.barfi.rewards import Signals
-from rl_tasks.models.actor import Actor
+from rl_tasks.ppo.actor import Actor
 from rl_tasks.ppo.agent import standardised
 from rl_tasks.ppo.rollouts import StepTensors
 from rl_tasks.returns import discounted_returns
@@ -77,9 +77,8 @@ class RolloutBatch:
         """Write LSTD(λ) (Boyan, 2002) as two matrices, so that it is differentiable in rewards."""
         now = nn.functional.pad(self.features, (0, 1), value=1.0)
         then = torch.where(self.steps.continues[:, None], now.roll(-1, 0), now)
-        change = self.accumulated(
-            (now - self.settings.discount * then * ~self.terminated[:, None]).T
-        ).T
+        differences = now - self.settings.discount * then * ~self.terminated[:, None]
+        change = self.accumulated(differences.T).T
         ridge = RIDGE * len(now) * torch.eye(now.shape[1], dtype=now.dtype)
         return change, torch.linalg.inv(now.T @ change + ridge) @ now.T
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bilevel import ProblemError
+from bilevel import ConfigError, ProblemError
 from rl_tasks.models.observations import Observations
+from rl_tasks.ppo.agent import PPO
+from rl_tasks.task import checked_rewards
 
 MAX_INPUTS, PROJECTED_INPUTS = 64, 16
 """With more than MAX_INPUTS inputs, the weights depend on PROJECTED_INPUTS random projections of
@@ -41,10 +44,8 @@ class Blend(nn.Module):
         super().__init__()
         self.intrinsic, projection = intrinsic, None
         if inputs > MAX_INPUTS:
-            generator = torch.Generator().manual_seed(0)
-            projection = torch.randn(
-                inputs, PROJECTED_INPUTS, generator=generator, dtype=torch.float32
-            )
+            rng = torch.Generator().manual_seed(0)
+            projection = torch.randn(inputs, PROJECTED_INPUTS, generator=rng, dtype=torch.float32)
         self.register_buffer("projection", projection, persistent=False)
         level = torch.tensor(trust, dtype=torch.float32)
         self.level = nn.Parameter(level, requires_grad=not intrinsic)
@@ -72,10 +73,8 @@ class OwnReward(nn.Module):
 
     def __init__(self, module: nn.Module, observations: Observations) -> None:
         super().__init__()
-        self.module, self.observations = (
-            deepcopy(module).to("cpu", torch.float32).eval(),
-            observations,
-        )
+        self.module = deepcopy(module).to("cpu", torch.float32).eval()
+        self.observations = observations
 
     def forward(self, signals: Signals) -> tuple[Tensor, Tensor]:
         """Return the rewards, and mean weights by finite differences, which suit any module."""
@@ -90,13 +89,47 @@ class OwnReward(nn.Module):
                     "reward must take (observations, primary [steps], aux [steps, heuristics]), "
                     f"here with aux of shape {tuple(raw[:, 1:].shape)}, but it raised: {error}"
                 ) from error
-            if not torch.is_tensor(paid) or paid.shape != (len(raw),):
-                raise ProblemError(
-                    "reward must return one number for each step, of shape "
-                    f"{(len(raw),)}, not {getattr(paid, 'shape', type(paid))}."
-                )
-            return paid / units[0]
+            return checked_rewards(paid, len(raw)) / units[0]
 
         plain, nudges = pay(signals.rewards), TYPICAL_REWARD * torch.eye(len(units)).to(units)
         gains = [(pay(signals.rewards + nudge) - plain).mean() for nudge in nudges]
         return plain, torch.stack(gains) / TYPICAL_REWARD
+
+
+class AlignedReward:
+    """The reward that a run returns: r_φ of an observation and its rewards, on the scale of r_p."""
+
+    VERSION = 1
+
+    def __init__(self, reward: nn.Module, agent: PPO) -> None:
+        self._reward, self._normaliser = deepcopy((reward, agent.normaliser))
+        self._units = torch.tensor(agent.critic.units, dtype=torch.float32)
+        self._aux_scale, self.discount = agent.settings.aux_scale, agent.settings.discount
+
+    @property
+    def module(self) -> nn.Module:
+        """The trained copy of `Task.reward`, or else the built-in `Blend`."""
+        return self._reward.module if isinstance(self._reward, OwnReward) else self._reward
+
+    @torch.no_grad()
+    def __call__(
+        self, observation: Any, primary: float, aux: float | Sequence[float] = ()
+    ) -> float:
+        paid = np.append(primary, self._aux_scale * np.ravel(aux))
+        if len(paid) != len(self._units):
+            raise ConfigError(
+                f"aux: give {len(self._units) - 1} values, one for each heuristic, not {aux!r}."
+            )
+        rows = self._normaliser.observations.rows([observation])
+        rewards = torch.tensor(paid[None], dtype=torch.float32) / self._units
+        inputs = torch.from_numpy(self._normaliser(rows))
+        reward, _ = self._reward(Signals(torch.from_numpy(rows), inputs, rewards, self._units))
+        return float(reward * self._units[0])
+
+    def __getstate__(self) -> tuple[int, dict[str, Any]]:
+        return self.VERSION, vars(self)
+
+    def __setstate__(self, state: tuple[int, dict[str, Any]]) -> None:
+        if state[0] != self.VERSION:
+            raise ConfigError(f"This reward has format version {state[0]}. Upgrade bilevel.")
+        vars(self).update(state[1])

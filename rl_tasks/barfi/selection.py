@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-import torch
 
-from rl_tasks.budget import FinishedEpisode
+from rl_tasks.algorithm import FinishedEpisode
 from rl_tasks.spaces import Array
+from rl_tasks.stateful import Stateful
 
 IGNORE, FOLLOW, DEFY, ALONE = range(4)
 """The candidates' indices. The first three start with all weights at 0, 1 and −1. From ALONE on,
@@ -32,8 +32,10 @@ STILL_GAINING = 0.15
 
 
 @dataclass
-class CandidateRecord:
-    """The episodes of one candidate, and statistics of them. Its field names are stored keys."""
+class CandidateRecord(Stateful):
+    """The episodes of one candidate, and statistics of them."""
+
+    STORED: ClassVar = {n: n for n in ("trust", "totals", "lengths", "units", "spent", "queue")}
 
     trust: Array
     """The candidate's initial weight for each heuristic."""
@@ -60,7 +62,6 @@ class CandidateRecord:
 
     @property
     def recent_returns(self) -> Array:
-        """The primary returns of the last third of the episodes."""
         return thirds(self.totals[:, 0])[2]
 
     @property
@@ -86,16 +87,6 @@ class CandidateRecord:
         if not self.trust.any():
             return self.improves_primary
         return _is_rising(self.totals[:, 1:] @ (self.trust / self.units[1:]))
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            k: torch.tensor(v) if isinstance(v, np.ndarray) else v for k, v in vars(self).items()
-        }
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any]) -> "CandidateRecord":
-        arrays = {k: v.numpy().copy() for k, v in state.items() if torch.is_tensor(v)}
-        return cls(**{**state, **arrays})
 
 
 def thirds(values: Array) -> list[Array]:
@@ -127,8 +118,6 @@ def initial_weights(heuristics: int) -> list[list[float]]:
 
 
 class Turn(NamedTuple):
-    """The decision of who plays the next rollout."""
-
     candidate: int
     share: float
     """The candidate's share of the budget relative to the others'. It is infinite in a trial."""
@@ -136,12 +125,14 @@ class Turn(NamedTuple):
 
 
 @dataclass
-class CandidateSelection:
+class CandidateSelection(Stateful):
     """Gives each candidate a trial. Then the leader plays, and rivals only while it is stalled.
 
     The candidate that ignores the heuristics leads until it is clearly beaten, because only its
-    reward is unbiased. The field names are stored keys.
+    reward is unbiased.
     """
+
+    STORED: ClassVar = {name: name for name in ("records", "leader", "worst", "closed")}
 
     records: list[CandidateRecord]
     leader: int = IGNORE
@@ -181,14 +172,6 @@ class CandidateSelection:
         record = self.records[candidate]
         returns = record.recent_returns if record.trust.any() else record.totals[:, 0]
         return bool((returns > self.worst).any())
-
-    def state_dict(self) -> dict[str, Any]:
-        return vars(self) | {"records": [record.state_dict() for record in self.records]}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any]) -> "CandidateSelection":
-        records = [CandidateRecord.from_state_dict(record) for record in state["records"]]
-        return cls(records, state["leader"], state["worst"], state["closed"])
 
     def _next_trial(self) -> int | None:
         """Return the candidate whose trial comes next or is under way, or None after the last."""

@@ -7,10 +7,10 @@ import gymnasium
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from rl_tasks.environments.compiled import play_linear
+from rl_tasks.environments.compiled import LinearPolicy, play_linear
 from rl_tasks.features import Basis, fourier
 from rl_tasks.jit import jit
-from rl_tasks.paper.rollouts import Played
+from rl_tasks.paper.collector import Played
 from rl_tasks.spaces import Array
 
 HEURISTICS = ("aligned", "misaligned")
@@ -74,7 +74,7 @@ def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[
 
 
 @jit()
-def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
+def play(state: Array, chance: Array, policy: LinearPolicy) -> Played:
     played = play_linear(_step, fourier, np.append(state, state[2]), chance, 2, policy)
     played[3][-1] = 0.0
     return played

@@ -1,13 +1,19 @@
 """Plays a whole episode of a linear softmax policy in one compiled loop."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 from rl_tasks.jit import jit
-from rl_tasks.paper.rollouts import Played
+from rl_tasks.paper.collector import Played, action_rng
+from rl_tasks.paper.policies import ReplayPolicy
 from rl_tasks.spaces import Array
+from rl_tasks.task import Env
+
+LinearPolicy = tuple[Array, Array, Array, Array, Array]
+"""The low corner and span of the features' box, the weight, the bias, and Gumbel noise."""
 
 
 # Numba cannot cache a function that takes functions, but it can cache one that inlines it.
@@ -18,7 +24,7 @@ def play_linear(
     state: Array,
     chance: Array,
     heuristic_count: int,
-    policy: tuple[Array, Array, Array, Array, Array],
+    policy: LinearPolicy,
 ) -> Played:
     """Play one episode. `chance` is the environment's noise, and `gumbel` is the policy's."""
     low, span, weight, bias, gumbel = policy
@@ -59,3 +65,23 @@ def _best_action(weight: Array, bias: Array, features: Array, gumbel: Array) -> 
         if logit + gumbel[action] > best_score:
             best, best_score = action, logit + gumbel[action]
     return best
+
+
+def play_compiled(
+    play: Callable[..., Played],
+    column: int,
+    limit: int,
+    env: Env,
+    policy: ReplayPolicy,
+    basis: Any,
+    seed: int,
+) -> Played:
+    """Play the episode that `through_gymnasium` would, with an environment's compiled `play`."""
+    env.reset(seed=seed)
+    ((weight, bias),) = policy.layers()
+    observations, actions, primary, heuristics, terminated = play(
+        np.array(env.get_wrapper_attr("state"), float),
+        env.np_random.random(limit),
+        (basis.low, basis.span, weight, bias, policy.noise(action_rng(seed), limit)),
+    )
+    return observations, actions, primary, heuristics[:, [column]], terminated

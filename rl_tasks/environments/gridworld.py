@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from rl_tasks.environments.compiled import play_linear
+from rl_tasks.environments.compiled import LinearPolicy, play_linear
 from rl_tasks.features import Basis, fourier
 from rl_tasks.jit import jit
-from rl_tasks.paper.rollouts import Played
+from rl_tasks.paper.collector import Played
 from rl_tasks.spaces import Array
 
 HEURISTICS = ("aligned", "misaligned", "partial")
@@ -82,7 +82,7 @@ def features() -> Basis:
 
 
 @jit()
-def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
+def play(state: Array, chance: Array, policy: LinearPolicy) -> Played:
     played = play_linear(_step, fourier, state, chance, 3, policy)
     played[3][-1, 1] = 0.0
     return played

@@ -8,8 +8,8 @@ import numpy as np
 
 from bilevel import ConfigError
 from rl_tasks.features import Features, Raw
+from rl_tasks.paper.collector import Played, action_rng
 from rl_tasks.paper.policies import ReplayPolicy
-from rl_tasks.paper.rollouts import Played, action_rng
 from rl_tasks.spaces import Array
 
 LIMIT = 1000

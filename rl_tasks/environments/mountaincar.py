@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium
 from gymnasium.utils import RecordConstructorArgs
 
-from rl_tasks.environments.compiled import play_linear
+from rl_tasks.environments.compiled import LinearPolicy, play_linear
 from rl_tasks.features import Basis, QuarterTiles, quarter_tiles, tiles
 from rl_tasks.jit import jit
-from rl_tasks.paper.rollouts import Played
+from rl_tasks.paper.collector import Played
 from rl_tasks.spaces import Array
 
 HEURISTICS = ("aligned", "partial", "aligned_before", "partial_before")
@@ -77,16 +77,14 @@ def _step(state: Array, action: int, chance: float, heuristics: Array) -> tuple[
 
 
 @jit()
-def play(state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]) -> Played:
+def play(state: Array, chance: Array, policy: LinearPolicy) -> Played:
     played = play_linear(_step, tiles, state, chance, 4, policy)
     played[3][-1] = 0.0
     return played
 
 
 @jit()
-def authors_play(
-    state: Array, chance: Array, policy: tuple[Array, Array, Array, Array, Array]
-) -> Played:
+def authors_play(state: Array, chance: Array, policy: LinearPolicy) -> Played:
     played = play_linear(_step, quarter_tiles, state, chance, 4, policy)
     played[3][-1] = 0.0
     return played

@@ -31,12 +31,7 @@ class Actions:
         """Each head, with the slices of its rows in the outputs and in the actions."""
         self._spans = spans([sum(head.width for head in group) for group in groups])
         self._frames = [_frame_of(part) for part in self._parts]
-        self.bounded = np.concatenate(
-            [
-                _bounded(part) if isinstance(part, spaces.Box) else [False] * spaces.flatdim(part)
-                for part in self._parts
-            ]
-        )
+        self.bounded = np.concatenate([_bounded(part) for part in self._parts])
         """Which outputs are the means of actions with two bounds."""
 
     def sample(self, outputs: Array, log_std: Array, rng: np.random.Generator | None) -> Array:
@@ -72,11 +67,10 @@ class Actions:
 
     def for_env(self, actions: Array) -> list[Any]:
         """Convert each row of `actions` to a member of the action space."""
+        layout = zip(self._parts, self._spans, self._frames, strict=True)
         members = [
             _members(part, actions[:, span] * scale + origin)
-            for part, span, (origin, scale) in zip(
-                self._parts, self._spans, self._frames, strict=True
-            )
+            for part, span, (origin, scale) in layout
         ]
         if self._parts[0] is self.space:
             return members[0]
@@ -103,12 +97,8 @@ class Distribution:
 
     def log_prob(self, actions: Tensor) -> Tensor:
         """Return the log-probability of each row of `actions`."""
-        return _total(
-            [
-                head.log_prob(self.outputs[rows], self.log_std[rows], actions.T[own])
-                for head, rows, own in self.actions.heads
-            ]
-        )
+        heads = self.actions.heads
+        return _total([head.log_prob(*self._of(rows), actions.T[own]) for head, rows, own in heads])
 
     def kl(self, other: Self) -> Tensor:
         """Return KL(self ‖ other) at each step."""
@@ -140,8 +130,10 @@ def _heads_for(part: Any) -> list[Head]:
     return [kind(spaces.flatdim(part))]
 
 
-def _bounded(box: spaces.Box) -> Array:
+def _bounded(box: spaces.Space[Any]) -> Array:
     """Return which entries have two bounds. The largest number of a type counts as no bound."""
+    if not isinstance(box, spaces.Box):
+        return np.zeros(spaces.flatdim(box), bool)
     largest = 1e30 if np.issubdtype(box.dtype, np.floating) else 2.0**62
     return np.maximum(abs(box.low.astype(float)), abs(box.high.astype(float))).ravel() < largest
 
@@ -150,11 +142,8 @@ def _frame_of(part: Any) -> tuple[Array, Array]:
     """Return the origin and the scale that map a head's actions into the space."""
     if not isinstance(part, spaces.Box):
         return np.ravel(getattr(part, "start", 0)).astype(float), np.ones(1)
-    low, high, bounded = (
-        part.low.ravel().astype(float),
-        part.high.ravel().astype(float),
-        _bounded(part),
-    )
+    low, high = part.low.ravel().astype(float), part.high.ravel().astype(float)
+    bounded = _bounded(part)
     # Half-bounded actions start inside their bound, or nearly all would be clipped to it.
     inside = np.clip(0, low + 1, high - 1)
     low, high = np.where(bounded, low, inside - 1), np.where(bounded, high, inside + 1)

@@ -102,9 +102,8 @@ class Bernoulli(Head):
     def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
         def backward(weights: Array, entropy_weight: float) -> tuple[Array, None]:
             probs = 0.5 + 0.5 * np.tanh(0.5 * outputs)
-            return (actions - probs) * weights - entropy_weight * outputs * probs * (
-                1 - probs
-            ), None
+            by_entropy = entropy_weight * outputs * probs * (1 - probs)
+            return (actions - probs) * weights - by_entropy, None
 
         return -np.logaddexp(0, (1 - 2 * actions) * outputs).sum(0), backward
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from bilevel import NonFiniteError, ProblemError
 from rl_tasks.features import StateCodes
-from rl_tasks.models.moments import Moments
 from rl_tasks.spaces import Array, assemble, parts_of, pick, spans
 
 MIN_IMAGE_SIDE = 8
@@ -68,7 +67,6 @@ class Observations:
         return rows
 
     def coded(self, rows: Array) -> Array:
-        """Replace the categories in `rows` by their codes."""
         if not any(self._codes):
             return rows
         columns = []
@@ -97,6 +95,28 @@ class Observations:
             values = [pick(observation, path) for observation in observations]
             rows[:, span] = np.array(values).reshape(count, span.stop - span.start)
         return rows
+
+
+class Moments:
+    """The running mean and variance of rows, merged by batch as in Chan et al. (1979)."""
+
+    def __init__(self, width: int) -> None:
+        self.count, self.mean, self.variance = 0, np.zeros(width), np.zeros(width)
+
+    def update(self, rows: Array) -> None:
+        share = len(rows) / (self.count + len(rows))
+        shift = rows.mean(0, dtype=np.float64) - self.mean
+        within = (1 - share) * self.variance + share * rows.var(0, dtype=np.float64)
+        self.variance = within + share * (1 - share) * shift**2
+        self.mean, self.count = self.mean + share * shift, self.count + len(rows)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {name: torch.tensor(value) for name, value in vars(self).items()}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self.count = int(state["count"])
+        self.mean = state["mean"].numpy().reshape(self.mean.shape).copy()
+        self.variance = state["variance"].numpy().reshape(self.mean.shape).copy()
 
 
 class Normaliser:

@@ -1,18 +1,22 @@
-"""A network's forward and backward pass on NumPy arrays.
+"""A network's forward pass, backward pass and Adam step, on NumPy arrays.
 
 At PPO's sizes PyTorch spends longer on dispatch and on autograd than on arithmetic, so the
 built-in perceptron has its passes written out.
 """
 
+import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bilevel import NonFiniteError
 from rl_tasks.devices import Device
 from rl_tasks.models.networks import Perceptron
 from rl_tasks.spaces import Array
+from rl_tasks.stateful import Stateful
 
 
 class Passes:
@@ -40,7 +44,6 @@ class Passes:
             self._gradients[id(value)] = self.gradient[span].reshape(shape)
 
     def gradient_of(self, parameter: Tensor) -> Array:
-        """Return a writable view of one parameter's part of `gradient`."""
         return self._gradients[id(parameter)]
 
     @torch.no_grad()
@@ -65,8 +68,6 @@ class Passes:
 
 
 class PerceptronPasses(Passes):
-    """The passes of the built-in perceptron, written out in NumPy."""
-
     def __init__(self, module: nn.Module, network: Perceptron) -> None:
         super().__init__(module, network)
         layers = [layer for layer in network if isinstance(layer, nn.Linear)]
@@ -98,9 +99,8 @@ class PerceptronPasses(Passes):
         for weight, bias in self._layers:
             values = np.dot(weight, layers[-1])
             values += bias
-            layers.append(
-                np.tanh(values, out=values) if len(layers) < len(self._layers) else values
-            )
+            is_hidden = len(layers) < len(self._layers)
+            layers.append(np.tanh(values, out=values) if is_hidden else values)
         return layers
 
 
@@ -111,3 +111,41 @@ def passes_for(
     if isinstance(network, Perceptron) and device is None:
         return PerceptronPasses(module, network)
     return Passes(module, function)
+
+
+DECAY, SQUARE_DECAY, EPSILON = 0.9, 0.999, 1e-5
+MAX_GRAD_NORM = 0.5
+
+
+class ClippedAdam(Stateful):
+    """Adam with gradient-norm clipping, on all of a network's parameters as one array."""
+
+    STORED: ClassVar = {"mean": "_mean", "square": "_square", "count": "_count"}
+
+    def __init__(self, passes: Passes) -> None:
+        self._values, self._gradient = passes.values, passes.gradient
+        self._mean, self._square = np.zeros_like(self._values), np.zeros_like(self._values)
+        self._count = 0
+
+    def ascend(self, lr: float) -> None:
+        """Take a step up the gradient of the last backward pass, and overwrite that gradient."""
+        gradient = self._gradient
+        norm = math.sqrt(gradient @ gradient)
+        if not math.isfinite(norm):
+            raise NonFiniteError("A gradient is not finite. Lower the step size, policy_lr.")
+        self._count += 1
+        if norm > MAX_GRAD_NORM:
+            gradient *= MAX_GRAD_NORM / norm
+        # To save two passes, the factors 1 − β are applied to the step and not to the moments.
+        self._mean *= DECAY
+        self._mean += gradient
+        self._square *= SQUARE_DECAY
+        self._square += np.square(gradient, out=gradient)
+        root = math.sqrt((1 - SQUARE_DECAY) / (1 - SQUARE_DECAY**self._count))
+        step = np.sqrt(self._square, out=gradient)
+        step += EPSILON / root
+        np.divide(self._mean, step, out=step)
+        step *= lr * (1 - DECAY) / (1 - DECAY**self._count) / root
+        self._values += step
+        if self._count % 64 == 0:  # an unused weight's mean would decay into slow subnormals
+            self._mean[np.abs(self._mean) < 1e-30] = 0

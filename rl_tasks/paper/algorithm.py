@@ -7,19 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 import bilevel
-from rl_tasks.algorithm import Algorithm, Finished, Learned
-from rl_tasks.budget import Budget, FinishedEpisode
+from rl_tasks.algorithm import Algorithm, Budget, Finished, FinishedEpisode, Learned, seeded_torch
 from rl_tasks.devices import Device
 from rl_tasks.paper.barfi import ReplayBarfi
 from rl_tasks.paper.collector import Collector, Entry
 from rl_tasks.paper.episodes import Episode
-from rl_tasks.paper.policies import ReplayPolicy
+from rl_tasks.paper.policies import ReplayPolicy, TrainedPolicy
 from rl_tasks.paper.policy_gradient import PolicyGradient, naive, potential, primary
-from rl_tasks.paper.results import LearnedReward, TrainedPolicy, explain
+from rl_tasks.paper.rewards import LearnedReward, explain
 from rl_tasks.settings import TrainingSettings
+from rl_tasks.stateful import as_arrays, plain
 from rl_tasks.task import Env
 
 BASELINES = {
@@ -46,8 +45,7 @@ class ReplayAlgorithm(Algorithm):
     ) -> None:
         self.budget = budget
         self.learner: Any
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        with seeded_torch(rng):
             self._collector = collector = Collector(entry, env, settings, device)
             if method == "barfi":
                 self.learner = ReplayBarfi(collector, settings, solver, rng)
@@ -70,9 +68,8 @@ class ReplayAlgorithm(Algorithm):
             at_most = budget.episode_limit - budget.episodes
         for episode, columns in self.learner.advance(at_most):
             budget.steps, budget.episodes = budget.steps + len(episode), budget.episodes + 1
-            outcome = FinishedEpisode(
-                budget.episodes, [_return_of(episode)], len(episode), budget.steps
-            )
+            totals = [_return_of(episode)]
+            outcome = FinishedEpisode(budget.episodes, totals, len(episode), budget.steps)
             finished.append((outcome, columns))
         return finished
 
@@ -86,11 +83,10 @@ class ReplayAlgorithm(Algorithm):
         features, space, statistics = collector.features, collector.space, collector.statistics
         trained = TrainedPolicy(policy, features, space, statistics)
         play = partial(_evaluate, collector, policy)
-        if self.learner.alignment is None:
+        if not isinstance(self.learner, ReplayBarfi):
             return Learned(collector.task, trained, play)
-        reward = LearnedReward(
-            deepcopy(self.learner.alignment), features, space, collector.aux_scale
-        )
+        alignment = deepcopy(self.learner.state.alignment)
+        reward = LearnedReward(alignment, features, space, collector.aux_scale)
         return Learned(collector.task, trained, play, reward, partial(explain, reward))
 
     def close(self) -> None:
@@ -98,13 +94,13 @@ class ReplayAlgorithm(Algorithm):
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "features": self._collector.state_dict(),
+            "features": plain(self._collector.features.state_dict()),
             "statistics": self._collector.statistics,
             "learner": self.learner.state_dict(),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._collector.load_state_dict(state["features"])
+        vars(self._collector.features).update(as_arrays(state["features"]))
         self._collector.statistics = state["statistics"]
         self.learner.load_state_dict(state["learner"])
 

@@ -20,8 +20,9 @@ from rl_tasks.paper.inner_steps import fast_inner_steps, has_fast_inner_steps
 from rl_tasks.paper.objectives import Objectives, to_unit_norm, with_unit_gradient
 from rl_tasks.paper.policies import ReplayPolicy
 from rl_tasks.paper.policy_gradient import optimizer_settings
-from rl_tasks.paper.rewards import Alignment, Blend
+from rl_tasks.paper.rewards import Blend
 from rl_tasks.settings import TrainingSettings
+from rl_tasks.stateful import plain
 from rl_tasks.task import has_modules
 
 
@@ -47,11 +48,11 @@ class ReplayBarfi:
         else:
             self._outer_step(self.trainer)
             state.alignment = self.trainer.hyper
-            state.replay.add(self._fresh)
-            state.baselines.fit(self._fresh, state.alignment)
+            state.remember(self._fresh)
+            state.fit_values(self._fresh)
             if (search := state.weight_search).should_restart(self._fresh):
                 self._start(self.policy if search.keeps_policy else state.warmup.policy)
-        columns = self.alignment.describe(state.collector, self._fresh)
+        columns = state.alignment.describe(state.collector, self._fresh)
         return list(zip(self._fresh, columns, strict=True))
 
     def _outer_step(self, trainer: bilevel.Trainer) -> None:
@@ -68,7 +69,7 @@ class ReplayBarfi:
 
     def _warm_up(self) -> None:
         """Play some of the first N₀ episodes. After the last, fit the scales and start BARFI."""
-        state, settings, played = self.state, self.state.settings, self.state.replay.episodes
+        state, settings, played = self.state, self.state.settings, self.state.buffer
         self._fresh_count = min(self._fresh_count, settings.warmup_episodes - len(played))
         played += self._play(self.policy)
         if settings.warmup_learning:
@@ -80,7 +81,7 @@ class ReplayBarfi:
                 state.scales.measure(batch, settings.discount, state.alignment)
             state.weight_search.should_restart(played)
             if settings.authors_details:
-                state.replay.add([])  # trims the buffer, as the authors' never exceeds its capacity
+                state.remember([])  # trims the buffer, as the authors' never exceeds its capacity
             self._start(self.policy)
 
     def _start(self, policy: ReplayPolicy) -> None:
@@ -89,8 +90,9 @@ class ReplayBarfi:
         if isinstance(state.alignment.reward, Blend) and state.settings.reward_heads != "random":
             trust = state.weight_search.trust if trust == "auto" else trust
             state.alignment.reward.start_from(trust)
-        state.baselines.forget()
-        state.baselines.fit(state.replay.episodes, state.alignment)
+        if state.values:
+            state.values.forget()
+        state.fit_values(state.buffer)
         state.warmup.policy.load_state_dict(policy.state_dict())
         steps = state.settings.warmup_steps
         if has_fast_inner_steps(state, self.solver):
@@ -101,14 +103,32 @@ class ReplayBarfi:
 
     def _new_trainer(self, **changes: Any) -> bilevel.Trainer:
         """Start a trainer from the warm-up's policy, and with `authors_details` its optimiser."""
-        state = self.state
+        state, settings = self.state, self.state.settings
         if has_fast_inner_steps(state, self.solver):
-            optimizer = partial(fast_inner_steps, state, state.settings.inner_steps)
+            optimizer = partial(fast_inner_steps, state, settings.inner_steps)
             changes = {"inner_optimizer": optimizer, "inner_steps": 1} | changes
-        elif state.settings.authors_details:
+        elif settings.authors_details:
             changes["inner_optimizer"] = state.warmup.optimizer
-        problem = new_problem(state, state.warmup.policy, state.rng, self._play)
-        return new_trainer(state, replace(problem, **changes), self.solver)
+        problem = _new_problem(state, state.warmup.policy, state.rng, self._play)
+        rates = {"discount_logit": settings.discount_lr} if settings.discount_lr else {}
+        if isinstance(state.alignment.reward, Blend) and settings.trust_lr is not None:
+            rates["reward.level"] = settings.trust_lr
+
+        def to_unit_scale(step: bilevel.Hypergradient) -> dict[str, Tensor]:
+            return state.scales.unit_hypergradient(step, count=len(trainer.history) + 1)
+
+        fallback = (
+            to_unit_norm if settings.normalise_gradient and settings.authors_details else None
+        )
+        trainer = bilevel.Trainer(
+            replace(problem, guards=has_modules(state.collector.task), **changes),
+            self.solver,
+            {"name": settings.optimizer, "lr": settings.reward_lr},
+            group_lr=rates,
+            transform_grad=to_unit_scale if settings.normalise_hypergradient else fallback,
+            seed=0,
+        )
+        return trainer
 
     def _play(self, policy: ReplayPolicy) -> list[Episode]:
         self._fresh = self.state.collector.play(policy, self._fresh_count, self.state.rng)
@@ -118,27 +138,19 @@ class ReplayBarfi:
     def policy(self) -> ReplayPolicy:
         return self.state.warmup.policy if self.trainer is None else self.trainer.params
 
-    @property
-    def alignment(self) -> Alignment:
-        return self.state.alignment
-
     def problem(self) -> bilevel.Problem:
         """Return the current problem, with data sources that do not disturb the run."""
         if self.trainer is None:
             raise bilevel.ProblemError("There is no problem until the warm-up has ended.")
         state, rng = self.state, deepcopy(self.state.rng)
-
-        def play(policy: ReplayPolicy) -> list[Episode]:
-            return state.collector.play(policy, state.settings.fresh_episodes, rng)
-
-        return new_problem(state, self.policy, rng, play)
+        play = partial(state.collector.play, count=state.settings.fresh_episodes, rng=rng)
+        return _new_problem(state, self.policy, rng, play)
 
     def state_dict(self) -> dict[str, Any]:
-        return {**self.state.state_dict(), "trainer": self.trainer and self.trainer.state_dict()}
+        return {**self.state.state_dict(), "trainer": plain(self.trainer)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.state.load_state_dict(saved)
-        self.trainer = None
         if saved["trainer"] is not None:
             self.trainer = self._new_trainer()
             self.trainer.load_state_dict(saved["trainer"])
@@ -147,25 +159,22 @@ class ReplayBarfi:
 Play = Callable[[ReplayPolicy], list[Episode]]
 
 
-def new_problem(
+def _new_problem(
     state: BarfiState, policy: ReplayPolicy, rng: np.random.Generator, play: Play
 ) -> bilevel.Problem:
     """Build the problem. The inner level replays episodes, and the outer level plays fresh ones."""
     settings, objectives = state.settings, Objectives(state.settings)
     probe = deepcopy(state.warmup.policy)
 
-    def replayed(count: int) -> Batch:
-        return state.baselines.inner_batch(state.replay.sample(rng, count), state.alignment)
-
     def inner_batch(policy: ReplayPolicy) -> Batch:
-        batch = replayed(settings.batch_episodes)
+        batch = state.inner_batch(rng, settings.batch_episodes)
         if settings.normalise_gradient:
             return with_unit_gradient(batch, objectives, policy, state.alignment, probe)
         return batch
 
     def outer_batch(policy: ReplayPolicy) -> Batch:
-        earlier = state.replay.episodes[-1:] if settings.authors_details else []
-        return state.scales.in_primary_units(state.baselines.outer_batch(earlier + play(policy)))
+        earlier = state.buffer[-1:] if settings.authors_details else []
+        return state.outer_batch(earlier + play(policy))
 
     return bilevel.Problem(
         inner=objectives.inner_update if settings.entropy_in_return else objectives.inner,
@@ -174,34 +183,9 @@ def new_problem(
         params=policy,
         hyper=state.alignment,
         inner_data=inner_batch,
-        curvature_data=lambda policy: replayed(settings.curvature_episodes),
+        curvature_data=lambda policy: state.inner_batch(rng, settings.curvature_episodes),
         outer_data=outer_batch,
         inner_optimizer=optimizer_settings(settings, settings.policy_lr),
         inner_steps=settings.inner_steps,
         sharded=False,
     )
-
-
-def new_trainer(state: BarfiState, problem: bilevel.Problem, solver: Any) -> bilevel.Trainer:
-    settings = state.settings
-    rates = {"discount_logit": settings.discount_lr} if settings.discount_lr else {}
-    if isinstance(state.alignment.reward, Blend) and settings.trust_lr is not None:
-        rates["reward.level"] = settings.trust_lr
-
-    def to_unit_scale(step: bilevel.Hypergradient) -> dict[str, Tensor]:
-        return state.scales.unit_hypergradient(step, count=len(trainer.history) + 1)
-
-    transform: Callable[[bilevel.Hypergradient], dict[str, Tensor]] | None = None
-    if settings.normalise_hypergradient:
-        transform = to_unit_scale
-    elif settings.normalise_gradient and settings.authors_details:
-        transform = to_unit_norm
-    trainer = bilevel.Trainer(
-        replace(problem, guards=has_modules(state.collector.task)),
-        solver,
-        {"name": settings.optimizer, "lr": settings.reward_lr},
-        group_lr=rates,
-        transform_grad=transform,
-        seed=0,
-    )
-    return trainer

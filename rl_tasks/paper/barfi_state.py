@@ -1,10 +1,11 @@
 """What the paper's BARFI keeps besides its trainer: buffer, baselines and initial weights."""
 
 from collections import Counter
+from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from statistics import fmean
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,10 +17,19 @@ from rl_tasks.paper.policy_gradient import LinearValues, PolicyGradient, naive
 from rl_tasks.paper.rewards import Alignment
 from rl_tasks.returns import discounted_returns
 from rl_tasks.settings import TrainingSettings
+from rl_tasks.stateful import Stateful, as_arrays, plain
+
+EPISODES_WITH_FEATURES = 200
+"""The number of recent episodes that cache their features. On CartPole, features take 64 times the
+memory of observations."""
+PRIMARY, LEARNED = 0, 1
+"""The outputs of the value baseline: the primary return and the learned return."""
 
 
-class BarfiState:
-    """The components of a run that outlive a restart of its trainer, and their stored form."""
+class BarfiState(Stateful):
+    """The components of a run that outlive a restart of its trainer."""
+
+    STORED: ClassVar = {name: name for name in ("warmup", "alignment", "values")}
 
     def __init__(
         self, collector: Collector, settings: TrainingSettings, rng: np.random.Generator
@@ -29,8 +39,9 @@ class BarfiState:
         self.alignment = Alignment(size, len(task.heuristics), settings, task.reward)
         entropy = settings.entropy if settings.authors_details else 0.0
         self.warmup = PolicyGradient(collector, settings, rng, naive, settings.policy_lr, entropy)
-        self.replay = ReplayBuffer(settings.buffer_episodes)
-        self.baselines = Baselines(collector, settings)
+        self.buffer: list[Episode] = []
+        """The episodes that the inner level replays. The warm-up's may exceed `buffer_episodes`."""
+        self.values = LinearValues.for_baseline(settings.baseline, size, collector.limit, outputs=2)
         self.scales = Scales()
         blended = task.reward is None and settings.reward_heads != "random"
         searchable = blended and task.heuristics and settings.aux_scale
@@ -39,84 +50,44 @@ class BarfiState:
             2 * settings.warmup_episodes, ended=not (searchable and automatic)
         )
 
-    def state_dict(self) -> dict[str, Any]:
-        values = self.baselines.values
-        return {
-            "buffer": [episode.state_dict() for episode in self.replay.episodes],
-            "warmup": self.warmup.state_dict(),
-            "alignment": deepcopy(dict(self.alignment.state_dict())),
-            "values": values and values.state_dict(),
-            "probation": asdict(self.weight_search),
-            **asdict(self.scales),
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        features = self.collector.features
-        self.replay.episodes = [Episode.from_state_dict(e, features) for e in state["buffer"]]
-        self.warmup.load_state_dict(state["warmup"])
-        self.alignment.load_state_dict(state["alignment"])
-        if self.baselines.values:
-            self.baselines.values.load_state_dict(state["values"])
-        self.scales = Scales(state["primary_unit"], state["mean_square"])
-        self.weight_search = InitialWeightSearch(**deepcopy(state["probation"]))
-
-
-EPISODES_WITH_FEATURES = 200
-"""The number of recent episodes that cache their features. On CartPole, features take 64 times the
-memory of observations."""
-
-
-class ReplayBuffer:
-    """The recent episodes that the inner level learns from."""
-
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
-        self.episodes: list[Episode] = []
-        """The warm-up appends here directly, so its episodes may exceed the capacity."""
-
-    def add(self, episodes: list[Episode]) -> None:
-        self.episodes = [*self.episodes, *episodes][-self.capacity :]
-        for episode in self.episodes[:-EPISODES_WITH_FEATURES]:
+    def remember(self, episodes: list[Episode]) -> None:
+        self.buffer = [*self.buffer, *episodes][-self.settings.buffer_episodes :]
+        for episode in self.buffer[:-EPISODES_WITH_FEATURES]:
             episode.forget_features()
 
     def sample(self, rng: np.random.Generator, count: int) -> list[Episode]:
-        return [self.episodes[index] for index in rng.integers(len(self.episodes), size=count)]
+        return [self.buffer[index] for index in rng.integers(len(self.buffer), size=count)]
 
-
-PRIMARY, LEARNED = 0, 1
-"""The outputs of the value baseline: the primary return and the learned return."""
-
-
-class Baselines:
-    """Fits the values that each level subtracts from its returns, and puts them in batches."""
-
-    def __init__(self, collector: Collector, settings: TrainingSettings) -> None:
-        self._collector, self._settings = collector, settings
-        size, limit = collector.features.size, collector.limit
-        self.values = LinearValues.for_baseline(settings.baseline, size, limit, outputs=2)
-
-    def inner_batch(self, episodes: list[Episode], alignment: Alignment) -> Batch:
-        batch = self._batch(episodes, LEARNED)
-        return with_decayed_advantages(batch, alignment, self._settings.advantage_decay)
+    def inner_batch(self, rng: np.random.Generator, count: int) -> Batch:
+        batch = self._batch(self.sample(rng, count), LEARNED)
+        return with_decayed_advantages(batch, self.alignment, self.settings.advantage_decay)
 
     def outer_batch(self, episodes: list[Episode]) -> Batch:
-        return self._batch(episodes, PRIMARY)
+        batch = self._batch(episodes, PRIMARY)
+        return replace(batch, weight=batch.weight / self.scales.primary_unit)
 
     @torch.no_grad()
-    def fit(self, episodes: list[Episode], alignment: Alignment) -> None:
+    def fit_values(self, episodes: list[Episode]) -> None:
         if self.values:
-            batch = self._collector.batch(episodes)
-            primary = discounted_returns(batch.primary, self._settings.discount, batch.continues)
+            batch, alignment = self.collector.batch(episodes), self.alignment
+            primary = discounted_returns(batch.primary, self.settings.discount, batch.continues)
             learned = discounted_returns(alignment(batch), alignment.discount, batch.continues)
             self.values.fit(episodes, torch.stack([primary, learned], dim=1))
 
-    def forget(self) -> None:
-        if self.values:
-            self.values.forget()
+    def state_dict(self) -> dict[str, Any]:
+        rest = {"buffer": plain(self.buffer), "probation": asdict(self.weight_search)}
+        return super().state_dict() | rest | asdict(self.scales)
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state)
+        features = self.collector.features
+        self.buffer = [Episode(**as_arrays(saved), basis=features) for saved in state["buffer"]]
+        self.scales = Scales(state["primary_unit"], state["mean_square"])
+        self.weight_search = InitialWeightSearch(**deepcopy(state["probation"]))
 
     def _batch(self, episodes: list[Episode], output: int) -> Batch:
         baseline = self.values.at_steps(episodes, output) if self.values else None
-        return self._collector.batch(episodes, baseline)
+        return self.collector.batch(episodes, baseline)
 
 
 TRIALS = (1.0, 0.0, -1.0)

@@ -1,5 +1,6 @@
-"""Plays whole episodes for the replay learner."""
+"""Plays whole episodes for the replay learner: through Gymnasium, or by a task's fast rollout."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
@@ -11,17 +12,61 @@ import torch
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 
-from bilevel import ProblemError
+from bilevel import BilevelWarning, NonFiniteError, ProblemError
 from rl_tasks import wrapper_statistics
 from rl_tasks.devices import Device
 from rl_tasks.features import Features, features_for
-from rl_tasks.paper.episodes import Batch, Episode
+from rl_tasks.paper.episodes import Batch, Episode, as_array
 from rl_tasks.paper.policies import ReplayPolicy, new_policy
-from rl_tasks.paper.rollouts import PlayEpisode, as_array, through_gymnasium
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.spaces import Array
-from rl_tasks.task import Env, Task, check_outputs, spaces_of, time_limit
+from rl_tasks.task import Env, Scorer, Task, check_outputs, reset, spaces_of, time_limit
 from rl_tasks.wrapper_statistics import Statistics
+
+Played = tuple[Array, Array, Array, Array, bool]
+"""Observations, actions, primary rewards, heuristics, and whether the episode terminated."""
+PlayEpisode = Callable[[Env, ReplayPolicy, Any, int], Played]
+"""Maps (environment, policy, features, seed) to one episode, which depends on nothing else."""
+
+_UNMASKED = (
+    "The replay learner plays actions that info['action_mask'] forbids. PPO obeys masks: use the "
+    "method barfi, ppo-naive or ppo-primary, with none of the replay learner's settings."
+)
+
+
+def action_rng(seed: int) -> np.random.Generator:
+    """Return a generator for actions, independent of that from `env.reset(seed=seed)`."""
+    return np.random.default_rng([seed, 1])
+
+
+def through_gymnasium(
+    task: Task, env: Env, policy: ReplayPolicy, features: Features, seed: int
+) -> Played:
+    act, rng, space = policy.actor(features), action_rng(seed), env.observation_space
+    score = Scorer(task)
+    # Some environments write each observation into the same array.
+    observation, info = reset(env, seed)
+    observation = copy(observation)
+    if "action_mask" in info:
+        warnings.warn(_UNMASKED, BilevelWarning, stacklevel=1)
+    observations, actions, rewards = [as_array(space, observation)], [], []
+    terminated = truncated = False
+    while not (terminated or truncated):
+        if not np.isfinite(observations[-1]).all():
+            break
+        actions.append(act(observations[-1], policy.noise(rng, 1)[0]))
+        action = policy.for_env(actions[-1])
+        following, reward, terminated, truncated, info = env.step(action)
+        rewards.append(score(observation, action, following, reward, info))
+        observation = copy(following)
+        observations.append(as_array(space, observation))
+    if not np.isfinite(observations[-1]).all():
+        raise NonFiniteError(
+            f"The environment returned the observation {observation} at step {len(actions)}. "
+            "Observations must be finite."
+        )
+    table = np.array(rewards, np.float32)
+    return np.array(observations), np.array(actions), table[:, 0], table[:, 1:], bool(terminated)
 
 
 @dataclass(frozen=True)
@@ -117,12 +162,6 @@ class Collector:
             self.features.fit(observations.reshape(len(observations), -1))
             for episode in episodes:
                 episode.forget_features()
-
-    def state_dict(self) -> dict[str, Any]:
-        return {name: torch.tensor(array) for name, array in self.features.state_dict().items()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.features.load_state_dict({name: tensor.numpy() for name, tensor in state.items()})
 
     def _episode(self, policy: ReplayPolicy, seed: int) -> Episode:
         observations, actions, primary, aux, terminated = self._rollout(

@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
 from rl_tasks.features import Features
 from rl_tasks.spaces import Array
+from rl_tasks.stateful import plain
 
 
 @dataclass
@@ -32,24 +34,15 @@ class Episode:
 
     @cached_property
     def features(self) -> Array:
-        return self.basis.of(self.observations)
+        return self.basis(self.observations.reshape(len(self.observations), -1))
 
     def forget_features(self) -> None:
-        """Drop the cached features. They are computed again when next needed."""
         vars(self).pop("features", None)
 
     def state_dict(self) -> dict[str, Any]:
         """Return everything but the features, which are large and can be computed again."""
-        arrays = ("observations", "actions", "primary", "aux", "log_prob")
-        state = {name: torch.tensor(getattr(self, name)) for name in arrays}
-        return {**state, "terminated": self.terminated}
-
-    @classmethod
-    def from_state_dict(cls, state: dict[str, Any], basis: Features) -> Self:
-        values: dict[str, Any] = {
-            k: v.numpy() if isinstance(v, Tensor) else v for k, v in state.items()
-        }
-        return cls(**values, basis=basis)
+        names = ("observations", "actions", "primary", "aux", "log_prob", "terminated")
+        return {name: plain(getattr(self, name)) for name in names}
 
 
 @dataclass(frozen=True)
@@ -92,3 +85,8 @@ class Batch:
             weight=1 / (len(episodes) * limit),
             fill=len(continues) / (len(episodes) * limit),
         )
+
+
+def as_array(space: spaces.Space[Any], observations: Any) -> Array:
+    """Copy one or more observations into an array of the type that networks read."""
+    return np.array(observations, np.int64 if isinstance(space, spaces.Discrete) else np.float32)

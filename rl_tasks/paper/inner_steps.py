@@ -48,8 +48,7 @@ def fast_inner_steps(
         _written_out_steps(state, steps, alignment)
         return learner.policy
     for _ in range(steps):
-        episodes = state.replay.sample(state.rng, settings.batch_episodes)
-        batch = state.baselines.inner_batch(episodes, state.alignment)
+        batch = state.inner_batch(state.rng, settings.batch_episodes)
         with torch.enable_grad():
             learner.step(Objectives(settings).inner(learner.policy, alignment, batch))
     return learner.policy
@@ -74,7 +73,7 @@ def _written_out_steps(state: BarfiState, steps: int, alignment: Alignment) -> N
     heads = tuple(part.numpy(force=True) for part in (reward.slope, reward.level, reward.units))
     discount, count = alignment.discount.item(), settings.batch_episodes
     for _ in range(steps):
-        episodes = state.replay.sample(state.rng, count)
+        episodes = state.sample(state.rng, count)
         scales = 1 / (count * state.collector.divisor), settings.entropy / sum(map(len, episodes))
         gradient = np.zeros_like(layer[0]), np.zeros_like(layer[1])
         for episode in episodes:

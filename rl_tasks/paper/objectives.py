@@ -26,7 +26,8 @@ class Objectives:
         gain = self._likelihood(log_prob, advantages, batch) @ advantages
         loss = -batch.weight * (gain + self.settings.entropy * entropy)
         if self.settings.l2:
-            loss = loss + self.settings.l2 / 2 * _squared_norm(policy)
+            squares = [p.square().sum() for p in policy.parameters() if p.requires_grad]
+            loss = loss + self.settings.l2 / 2 * torch.stack(squares).sum()
         return loss
 
     def inner_update(
@@ -103,10 +104,6 @@ def with_decayed_advantages(batch: Batch, alignment: Alignment, decay: float) ->
     return replace(batch, baseline=discounted_returns(rewards, discount, continues) - advantages)
 
 
-def _squared_norm(policy: ReplayPolicy) -> Tensor:
-    return torch.stack([p.square().sum() for p in policy.parameters() if p.requires_grad]).sum()
-
-
 @dataclass
 class Scales:
     """The scales of rewards and hypergradients, which let one learning rate suit any task."""
@@ -123,9 +120,6 @@ class Scales:
         self.primary_unit = units[1].item()
         if isinstance(alignment.reward, Blend):
             alignment.reward.units = units
-
-    def in_primary_units(self, batch: Batch) -> Batch:
-        return replace(batch, weight=batch.weight / self.primary_unit)
 
     def unit_hypergradient(self, step: bilevel.Hypergradient, count: int) -> dict[str, Tensor]:
         """Divide the implicit part of a hypergradient by its root-mean-square norm so far.

@@ -12,11 +12,14 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
+from bilevel import ConfigError
+from rl_tasks.algorithm import Policy
 from rl_tasks.devices import Device, run_on
 from rl_tasks.features import Features
 from rl_tasks.jit import jit
-from rl_tasks.paper.episodes import Batch
+from rl_tasks.paper.episodes import Batch, as_array
 from rl_tasks.spaces import Array
+from rl_tasks.wrapper_statistics import Statistics
 
 ActFunction = Callable[[Array, Array], Any]
 """Maps (observation, noise) to an action, before `ReplayPolicy.for_env` converts it."""
@@ -156,6 +159,33 @@ class Gaussian(ReplayPolicy):
         errors = (actions - means) * (-self.log_std).exp()
         log_prob = -0.5 * (errors * errors).sum(1) - normaliser
         return log_prob, len(actions) * (normaliser + self.outputs / 2)
+
+
+class TrainedPolicy(Policy):
+    """The policy that a run of the replay learner returns. Its built-in network reads features."""
+
+    def __init__(
+        self,
+        policy: ReplayPolicy,
+        features: Features,
+        space: spaces.Space[Any],
+        statistics: Statistics | None = None,
+    ) -> None:
+        self._policy, self._features, self._space = policy, features, space
+        self._statistics = statistics or {}
+        self.network, self._act = policy.network, policy.actor(features)
+
+    def __call__(
+        self, observation: Any, rng: np.random.Generator | None = None, action_mask: Any = None
+    ) -> Any:
+        if action_mask is not None:
+            raise ConfigError('Action masks need a policy trained with the learner "ppo".')
+        policy = self._policy
+        noise = np.zeros(policy.outputs) if rng is None else policy.noise(rng, 1)[0]
+        return policy.for_env(self._act(as_array(self._space, observation), noise))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TrainedPolicy, (self._policy, self._features, self._space, self._statistics)
 
 
 class _Readout(nn.Linear):

@@ -1,9 +1,8 @@
 """The baselines: REINFORCE and actor-critic on a fixed mix of the rewards, and their values."""
 
 from collections.abc import Callable, Sequence
-from copy import deepcopy
 from functools import lru_cache, partial
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from rl_tasks.paper.episodes import Batch, Episode
 from rl_tasks.returns import discounted_returns
 from rl_tasks.settings import TrainingSettings
 from rl_tasks.spaces import Array
+from rl_tasks.stateful import Stateful
 
 Shaping = Callable[[Batch, float], Tensor]
 """Maps (batch, discount) to the reward to learn from."""
@@ -51,10 +51,10 @@ def optimizer_settings(settings: TrainingSettings, lr: float) -> dict[str, Any]:
     return {"name": settings.optimizer, "lr": lr, **betas}
 
 
-class PolicyGradient:
+class PolicyGradient(Stateful):
     """REINFORCE, or with `critic` an actor-critic whose critic is linear in the features."""
 
-    alignment = None
+    STORED: ClassVar = {name: name for name in ("policy", "optimizer", "values", "calibrated")}
 
     def __init__(
         self,
@@ -135,30 +135,17 @@ class PolicyGradient:
         self.values.fit(episodes, (advantages + values)[:, None])
         return advantages
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "policy": deepcopy(dict(self.policy.state_dict())),
-            "optimizer": deepcopy(self.optimizer.state_dict()),
-            "values": self.values and self.values.state_dict(),
-            "calibrated": self.calibrated,
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.policy.load_state_dict(state["policy"])
-        self.optimizer.load_state_dict(deepcopy(state["optimizer"]))
-        if self.values:
-            self.values.load_state_dict(state["values"])
-        self.calibrated = state["calibrated"]
-
 
 Inputs = Literal["nothing", "state", "state and time"]
 
 
-class LinearValues:
+class LinearValues(Stateful):
     """Linear value estimates by ridge regression that forgets old episodes.
 
     Several outputs share one factorisation.
     """
+
+    STORED: ClassVar = {name: name for name in ("gram", "moments", "weights")}
 
     MEMORY = 0.98
     """The decay of an episode's weight with each later episode."""
@@ -199,13 +186,6 @@ class LinearValues:
 
     def forget(self) -> None:
         self.gram, self.moments = 0 * self.gram, 0 * self.moments
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"gram": self.gram, "moments": self.moments, "weights": torch.tensor(self.weights)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.gram, self.moments = state["gram"], state["moments"]
-        self.weights = state["weights"].numpy()
 
 
 @lru_cache(maxsize=256)

@@ -1,17 +1,22 @@
-"""The reward r_φ and the discount γ_φ that the replay learner's outer level learns."""
+"""The reward r_φ and the discount γ_φ that the replay learner learns, and the report on them."""
 
 import math
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
 
-from bilevel import ProblemError
+from rl_tasks.features import Features
 from rl_tasks.paper.collector import Collector
-from rl_tasks.paper.episodes import Batch, Episode
+from rl_tasks.paper.episodes import Batch, Episode, as_array
 from rl_tasks.paper.policies import readout
 from rl_tasks.settings import TrainingSettings
+from rl_tasks.task import checked_rewards
 
 
 class Blend(nn.Module):
@@ -66,13 +71,7 @@ class Alignment(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         inputs = batch.features if isinstance(self.reward, Blend) else batch.observations
-        rewards = self.reward(inputs, batch.primary, batch.aux)
-        if not torch.is_tensor(rewards) or rewards.shape != batch.primary.shape:
-            raise ProblemError(
-                "reward must return one number for each step, of shape "
-                f"{tuple(batch.primary.shape)}, not {getattr(rewards, 'shape', type(rewards))}."
-            )
-        return rewards
+        return checked_rewards(self.reward(inputs, batch.primary, batch.aux), len(batch.primary))
 
     @torch.no_grad()
     def trust(self, batch: Batch) -> list[float]:
@@ -93,3 +92,55 @@ class Alignment(nn.Module):
         shared |= {f"trust_{n}": value for n, value in zip(names, self.trust(batch), strict=True)}
         rewards = self(batch).split([len(episode) for episode in episodes])
         return [{"learned_return": part.sum().item(), **shared} for part in rewards]
+
+
+_TRUST_LEVELS = (
+    (0.5, "trusted: the policy was taught to seek it"),
+    (0.15, "partly trusted: it was given a small say"),
+    (-0.15, "ignored: it had little say, on average"),
+    (-math.inf, "distrusted: the policy was taught to avoid it"),
+)
+
+
+class LearnedReward:
+    """Maps an observation and that step's primary and auxiliary rewards to r_φ."""
+
+    def __init__(
+        self,
+        alignment: Alignment,
+        features: Features,
+        space: spaces.Space[Any],
+        aux_scale: float,
+    ) -> None:
+        self._alignment, self._features, self._space = alignment, features, space
+        self._aux_scale = np.float32(aux_scale)
+        self.module = alignment.reward
+        """The trained copy of `Task.reward`, or else the built-in blend."""
+        self.discount = alignment.discount.item()
+        """The discount to use with this reward."""
+
+    @torch.no_grad()
+    def __call__(
+        self, observation: Any, primary: float, aux: float | Sequence[float] = ()
+    ) -> float:
+        observations, unused = as_array(self._space, [observation]), np.zeros(1, np.float32)
+        rewards = np.array([primary], np.float32), np.array(aux, np.float32).reshape(1, -1)
+        step = Episode(
+            observations,
+            actions=unused,
+            primary=rewards[0],
+            aux=rewards[1] * self._aux_scale,
+            terminated=False,
+            log_prob=unused,
+            basis=self._features,
+        )
+        return self._alignment(Batch.of([step], limit=1)).item()
+
+
+def explain(reward: LearnedReward, trust: dict[str, float]) -> str:
+    lines = [
+        f"The heuristic {name!r} was {next(text for low, text in _TRUST_LEVELS if weight >= low)}. "
+        f"Its weight ended at {weight:+.2f}, where that of the primary reward began at +1."
+        for name, weight in trust.items()
+    ] or ["There was no heuristic: the learned reward is the primary one and an intrinsic one."]
+    return "\n".join([*lines, f"The discount ended at {reward.discount:.3f}."])

@@ -1,1 +1,1 @@
-"""PPO: the agent, its critic, and the collection of rollouts from several environments."""
+"""PPO: the agent, its actor and critic, and the collection of rollouts."""

@@ -5,28 +5,26 @@ that `improve` uses.
 """
 
 from collections.abc import Iterator
-from copy import deepcopy
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rl_tasks.models.actor import Actor
+from rl_tasks.algorithm import seeded_torch
 from rl_tasks.models.observations import Normaliser
-from rl_tasks.models.passes import passes_for
-from rl_tasks.ppo.adam import ClippedAdam
-from rl_tasks.ppo.collector import RolloutCollector
-from rl_tasks.ppo.context import RunContext
-from rl_tasks.ppo.critic import Critic, accumulated
+from rl_tasks.models.passes import ClippedAdam, passes_for
+from rl_tasks.ppo.actor import Actor
+from rl_tasks.ppo.collector import RolloutCollector, RunContext
+from rl_tasks.ppo.critic import Critic, SplitCritic, accumulated
 from rl_tasks.ppo.rollouts import Rollout, StepTensors
 from rl_tasks.spaces import Array
+from rl_tasks.stateful import Stateful
 
 MIN_UPDATES, MIN_ROLLOUT_STEPS = 24, 64
 """A small budget shortens rollouts to allow MIN_UPDATES, but not below MIN_ROLLOUT_STEPS."""
 MIN_STEPS_PER_ENV = 8
-"""Each environment's least steps in a rollout, so that advantages can look ahead in a wide
-vector."""
+"""Each environment's least steps in a rollout, so that advantages look ahead in a wide vector."""
 MASK_LOSS_WEIGHT = 0.1
 """The weight of a loss that teaches the network the action masks, for use without a mask."""
 
@@ -36,36 +34,36 @@ def standardised(advantages: Tensor) -> Tensor:
     return centred / (centred.square().mean() + 1e-16).sqrt()
 
 
-class PPO:
+class PPO(Stateful):
     """An actor and a critic, with their optimisers and the normaliser of observations."""
 
-    def __init__(self, context: RunContext, rewards: int = 1) -> None:
-        settings, rng = context.settings, context.rng
+    STORED: ClassVar = {
+        "actor": "actor",
+        "optimizer": "_optimizer",
+        "critic": "critic",
+        "normaliser": "normaliser",
+    }
+
+    def __init__(self, context: RunContext, heuristics: int = 0) -> None:
+        """With `heuristics`, the critic values each of them apart from the primary reward."""
+        settings, rng, observations = context.settings, context.rng, context.observations
         self.budget, self.settings, self.rng = context.budget, settings, rng
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
-            self.actor = Actor(
-                context.observations, context.actions, settings.hidden, context.task.policy
-            )
-            self.critic = Critic(context, rewards)
-        self.actor.device = context.device
-        self.normaliser = Normaliser(context.observations)
-        self._passes = passes_for(
-            self.actor, self.actor.network, self.actor.outputs, context.device
-        )
-        self._log_std = self.actor.log_std.detach().numpy()
+        with seeded_torch(rng):
+            actor = Actor(observations, context.actions, settings.hidden, context.task.policy)
+            self.actor, self.critic = actor, Critic(context, 1)
+        if heuristics:
+            with seeded_torch(rng):
+                self.critic = SplitCritic(context, heuristics)
+        actor.device = context.device
+        self.normaliser = Normaliser(observations)
+        self._passes = passes_for(actor, actor.network, actor.outputs, context.device)
+        self._actions, self._log_std = actor.actions, actor.log_std.detach().numpy()
         self._optimizer = ClippedAdam(self._passes)
 
     @property
-    def units(self) -> Array:
-        return self.critic.units
-
-    @property
     def rollout_steps(self) -> int:
-        share = self.budget.expected_steps / MIN_UPDATES
-        return int(
-            min(self.settings.rollout_steps, 2 ** int(np.log2(max(share, MIN_ROLLOUT_STEPS))))
-        )
+        share = max(self.budget.expected_steps / MIN_UPDATES, MIN_ROLLOUT_STEPS)
+        return min(self.settings.rollout_steps, 2 ** int(np.log2(share)))
 
     def play(self, collector: RolloutCollector, steps: int | None = None) -> Rollout:
         """Collect a rollout. It is shorter, or even empty, when the budget runs out."""
@@ -89,11 +87,10 @@ class PPO:
         next_values = np.roll(values, -1, axis=0)
         next_values[~continues] = self.critic(self.normaliser(rollout.last_observations))
         next_values[rollout.terminated] = 0
-        rewards = (rewards / self.units).astype(np.float32)
+        rewards = (rewards / self.critic.units).astype(np.float32)
         errors = rewards + settings.discount * next_values - values
-        log_prob, _ = self.actor.actions.score(
-            rollout.outputs.T, rollout.log_std, rollout.actions.T
-        )
+        advantages = accumulated(errors, settings.discount * settings.advantage_decay, continues)
+        log_prob, _ = self._actions.score(rollout.outputs.T, rollout.log_std, rollout.actions.T)
         tensor = torch.from_numpy
         return StepTensors(
             observations=tensor(rollout.observations),
@@ -104,9 +101,7 @@ class PPO:
             rewards=tensor(rewards),
             values=tensor(values),
             next_values=tensor(next_values),
-            advantages=tensor(
-                accumulated(errors, settings.discount * settings.advantage_decay, continues)
-            ),
+            advantages=tensor(advantages),
             continues=tensor(continues),
             episode=tensor(rollout.episode),
         )
@@ -121,19 +116,14 @@ class PPO:
         for batch in self._batches(len(steps)):
             outputs, gain = passes.forward(inputs.take(batch, 0)), gains[batch]
             masked = outputs if offsets is None else outputs + offsets.take(batch, 1)
-            log_prob, backward = self.actor.actions.score(
-                masked, self._log_std, actions.take(batch, 1)
-            )
+            log_prob, backward = self._actions.score(masked, self._log_std, actions.take(batch, 1))
             ratio = np.exp(np.minimum(log_prob - before[batch], 20))
             unclipped = (ratio - 1) * np.sign(gain) < settings.clip_range
             weights = ratio * gain * unclipped / len(batch)
             by_outputs, by_log_std = backward(weights, settings.entropy / len(batch))
             if offsets is not None:
-                by_outputs += (
-                    MASK_LOSS_WEIGHT
-                    / len(batch)
-                    * self.actor.actions.mask_gradient(outputs, masked)
-                )
+                by_mask = self._actions.mask_gradient(outputs, masked)
+                by_outputs += MASK_LOSS_WEIGHT / len(batch) * by_mask
             passes.backward(by_outputs)
             if by_log_std is not None and self.actor.log_std.requires_grad:
                 passes.gradient_of(self.actor.log_std)[:, 0] = by_log_std
@@ -142,28 +132,10 @@ class PPO:
     def fit_critic(self, steps: StepTensors) -> None:
         self.critic.fit(steps, self._batches(len(steps)), self.step_size)
 
-    def features(self, steps: StepTensors) -> Tensor:
-        """Return the critic's last hidden layer at each step."""
-        return self.critic.features(steps.inputs)
-
     @property
     def step_size(self) -> float:
         """The learning rate, which decays linearly as the budget is spent."""
         return self.settings.policy_lr * max(1 - self.budget.spent, 0.02)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "actor": deepcopy(dict(self.actor.state_dict())),
-            "optimizer": self._optimizer.state_dict(),
-            "critic": self.critic.state_dict(),
-            "normaliser": self.normaliser.state_dict(),
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.actor.load_state_dict(state["actor"])
-        self._optimizer.load_state_dict(state["optimizer"])
-        self.critic.load_state_dict(state["critic"])
-        self.normaliser.load_state_dict(state["normaliser"])
 
     def _outputs(self, rows: Array) -> Array:
         return self._passes(rows if self.actor.is_own else self.normaliser(rows))

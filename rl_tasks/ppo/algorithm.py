@@ -4,25 +4,21 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from rl_tasks.algorithm import Algorithm, Finished, Learned
-from rl_tasks.budget import Budget, FinishedEpisode
-from rl_tasks.models.trained import NeuralPolicy
+from rl_tasks.algorithm import Algorithm, Budget, Finished, FinishedEpisode, Learned
+from rl_tasks.ppo.actor import NeuralPolicy
 from rl_tasks.ppo.agent import PPO
-from rl_tasks.ppo.collector import RolloutCollector
-from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.collector import RolloutCollector, RunContext
 from rl_tasks.wrapper_statistics import Statistics
 
 PPO_METHODS = ("ppo-naive", "ppo-primary")
 
 
 class PpoAlgorithm(Algorithm):
-    """The base of the methods that train their policy by PPO."""
-
     def __init__(self, context: RunContext) -> None:
         self.context, self.budget, self._pools = context, context.budget, ThreadpoolController()
 
@@ -32,6 +28,12 @@ class PpoAlgorithm(Algorithm):
 
     def close(self) -> None:
         self.context.close()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"learner": super().state_dict()}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        super().load_state_dict(state["learner"])
 
     @abstractmethod
     def _iterate(self) -> Finished:
@@ -51,6 +53,8 @@ class PpoAlgorithm(Algorithm):
 class FixedRewardPpo(PpoAlgorithm):
     """PPO on the plain sum of the primary reward and the task's heuristics."""
 
+    STORED: ClassVar = {"agent": "agent", "fleet": "collector"}
+
     def __init__(self, context: RunContext) -> None:
         super().__init__(context)
         with self._on_one_thread():
@@ -58,13 +62,6 @@ class FixedRewardPpo(PpoAlgorithm):
 
     def learned(self) -> Learned:
         return self._learned_by(self.agent, self.collector)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"learner": {"agent": self.agent.state_dict(), "fleet": self.collector.state_dict()}}
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.agent.load_state_dict(state["learner"]["agent"])
-        self.collector.load_state_dict(state["learner"]["fleet"])
 
     def _iterate(self) -> Finished:
         rollout = self.agent.play(self.collector)

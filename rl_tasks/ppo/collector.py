@@ -1,28 +1,95 @@
-"""Collects rollouts from several environments, with one call of the policy for all of them."""
+"""Collects rollouts from several environments, and holds what the collectors of a run share."""
 
 import pickle
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import cloudpickle
 import numpy as np
-import torch
+from gymnasium.vector import VectorEnv
 
 from bilevel import BilevelWarning
-from rl_tasks.budget import Budget, FinishedEpisode
+from rl_tasks.algorithm import Budget, FinishedEpisode
+from rl_tasks.devices import Device
 from rl_tasks.models.actions import Actions
 from rl_tasks.models.observations import Observations
+from rl_tasks.ppo.gymnasium_vec_env import GymnasiumVecEnv
 from rl_tasks.ppo.rollouts import Rollout, RolloutBuffer
-from rl_tasks.ppo.vec_env import VecEnv
+from rl_tasks.ppo.vec_env import EnvCopies, VecEnv
+from rl_tasks.settings import TrainingSettings
 from rl_tasks.spaces import Array, assemble, pick
-from rl_tasks.task import RewardFunction, Scorer
+from rl_tasks.stateful import as_arrays, plain
+from rl_tasks.task import RewardFunction, Scorer, Task, spaces_of
+from rl_tasks.wrapper_statistics import Statistics
 
 Outputs = Callable[[Array], Array]
 """Maps rows of observations to the policy's outputs, with a column for each observation."""
-Arguments = tuple[Any, Any, Any, dict[str, Any]]
-"""The arguments of one call of a reward function."""
+RewardArguments = tuple[Any, Any, Any, dict[str, Any]]
+EPISODES_PER_ENV, STEPS_PER_ENV = 16, 2048
+"""A small budget gets fewer environments, so that each has this much to play and its episodes show
+progress."""
+
+
+class RunContext:
+    """Holds what a run's agents share, and makes and closes their rollout collectors."""
+
+    def __init__(
+        self,
+        task: Task,
+        settings: TrainingSettings,
+        budget: Budget,
+        rng: np.random.Generator,
+        env: Any,
+        device: Device = None,
+    ) -> None:
+        """`env` is an environment of the task. It is only inspected, and then closed."""
+        self.task, self.settings, self.budget, self.rng = task, settings, budget, rng
+        self.device = device
+        self._collectors: list[RolloutCollector] = []
+        self._vector = env.num_envs if isinstance(env, VectorEnv) else 0
+        self.has_one_env = False
+        """Whether the task's function always returns the same object, so there are no copies."""
+        try:
+            observation_space, action_space = spaces_of(env)
+            self.observations, self.actions = Observations(observation_space), Actions(action_space)
+            if not self._vector and callable(task.env) and settings.envs > 1:
+                another = task.make_env()
+                self.has_one_env = another.unwrapped is env.unwrapped
+                if not self.has_one_env:
+                    another.close()
+        finally:
+            if not self.has_one_env:
+                env.close()
+
+    def new_collector(
+        self, envs: int | None = None, frozen: Statistics | None = None
+    ) -> "RolloutCollector":
+        """Make a collector, which opens its environments when it first plays.
+
+        `frozen` gives fixed statistics to the environments' normalising wrappers.
+        """
+        budget, task = self.budget, self.task
+        affordable = (budget.step_limit or 0) // STEPS_PER_ENV
+        affordable += (budget.episode_limit or 0) // EPISODES_PER_ENV
+        size = 1 if self.has_one_env else min(self.settings.envs, envs or affordable or 1)
+        kind = GymnasiumVecEnv if self._vector else EnvCopies
+        collector = RolloutCollector(self, kind(task, self.actions, self._vector or size, frozen))
+        self._collectors.append(collector)
+        return collector
+
+    def fork(self, budget: Budget, rng: np.random.Generator) -> "RunContext":
+        """Return a copy with its own budget, generator and collectors, for play outside the run."""
+        context = copy(self)
+        context.budget, context.rng, context._collectors = budget, rng, []
+        return context
+
+    def close(self) -> None:
+        """Close every environment. A collector that plays again continues where it was."""
+        for collector in self._collectors:
+            collector.envs.close()
 
 
 @dataclass(slots=True)
@@ -34,22 +101,16 @@ class _OpenEpisode:
     length: int = 0
 
 
-@dataclass(eq=False)
 class RolloutCollector:
     """Steps a `VecEnv`, computes the rewards, and carries unfinished episodes between rollouts."""
 
-    envs: VecEnv
-    observations: Observations
-    actions: Actions
-    score: Scorer
-    aux_scale: float
-    budget: Budget
-    rng: np.random.Generator
-
-    def __post_init__(self) -> None:
+    def __init__(self, context: RunContext, envs: VecEnv) -> None:
+        self.envs, self.observations, self.actions = envs, context.observations, context.actions
+        self.budget, self.rng, self.score = context.budget, context.rng, Scorer(context.task)
+        self._scales = np.array([1.0] + [context.settings.aux_scale] * len(self.score.heuristics))
         self._episodes: dict[int, _OpenEpisode] = {}
         """The unfinished episode of each environment, by its index."""
-        self._unchecked: list[Arguments] | None = [] if self.envs.size > 1 else None
+        self._unchecked: list[RewardArguments] | None = [] if self.envs.size > 1 else None
         """The first rollout's first and last transitions, for `_warn_if_stateful`. None once that
         check is done or is not needed."""
 
@@ -57,8 +118,7 @@ class RolloutCollector:
         """Play about `steps` steps, or as many as the budget allows."""
         self._open()
         budget, episodes = self.budget, self._episodes
-        scales = np.array([1.0] + [self.aux_scale] * len(self.score.heuristics))
-        buffer = RolloutBuffer(self.observations, self.actions, scales)
+        buffer = RolloutBuffer(self.observations, self.actions, self._scales)
         while len(buffer) < steps and not budget.done:
             env_ids = self._begin_episodes()
             if not env_ids:
@@ -84,17 +144,11 @@ class RolloutCollector:
         self.envs.close()
 
     def state_dict(self) -> dict[str, Any]:
-        def plain(episode: _OpenEpisode) -> dict[str, Any]:
-            parts = [pick(episode.observation, path) for path in self.observations.paths]
-            return {
-                "number": episode.number,
-                "observation": [torch.from_numpy(np.array(part)) for part in parts],
-                "offsets": None if episode.offsets is None else torch.tensor(episode.offsets),
-                "totals": list(episode.totals),
-                "length": episode.length,
-            }
+        def saved(episode: _OpenEpisode) -> dict[str, Any]:
+            parts = [np.array(pick(episode.observation, path)) for path in self.observations.paths]
+            return plain(asdict(replace(episode, observation=parts)))
 
-        episodes = {env_id: plain(episode) for env_id, episode in self._episodes.items()}
+        episodes = {env_id: saved(episode) for env_id, episode in self._episodes.items()}
         return {"episodes": episodes, "lanes": self.envs.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -102,11 +156,9 @@ class RolloutCollector:
             parts = (
                 part.numpy().copy() if part.ndim else part.item() for part in saved["observation"]
             )
-            offsets = None if saved["offsets"] is None else saved["offsets"].numpy()
             observation = assemble(self.observations.space, parts)
-            return _OpenEpisode(
-                saved["number"], observation, offsets, [*saved["totals"]], saved["length"]
-            )
+            copies = {"observation": observation, "totals": list(saved["totals"])}
+            return _OpenEpisode(**as_arrays(saved) | copies)
 
         episodes = {env_id: restored(saved) for env_id, saved in state["episodes"].items()}
         self.envs.load_state_dict(state["lanes"])
@@ -173,10 +225,8 @@ class RolloutCollector:
             episode.length += 1
             budget.steps += 1
             if terminated or truncated:
-                ended = FinishedEpisode(
-                    episode.number, episode.totals, episode.length, budget.steps
-                )
-                buffer.end(ended, following, bool(terminated))
+                summary = episode.number, episode.totals, episode.length, budget.steps
+                buffer.end(FinishedEpisode(*summary), following, bool(terminated))
                 del episodes[env_id]
                 budget.episodes, budget.under_way = budget.episodes + 1, budget.under_way - 1
             else:
@@ -194,7 +244,7 @@ class RolloutCollector:
         return np.array([free if offsets is None else offsets for offsets in each], np.float32)
 
 
-def _warn_if_stateful(score: Scorer, one: Arguments, other: Arguments) -> None:
+def _warn_if_stateful(score: Scorer, one: RewardArguments, other: RewardArguments) -> None:
     """Warn of a reward function that remembers its last call: interleaved episodes break it."""
     functions = [score.primary, *score.heuristics.values()]
     for source, function in zip(score.sources, functions, strict=True):
@@ -208,14 +258,14 @@ def _warn_if_stateful(score: Scorer, one: Arguments, other: Arguments) -> None:
             )
 
 
-def _is_stateful(function: RewardFunction, one: Arguments, other: Arguments) -> bool:
+def _is_stateful(function: RewardFunction, one: RewardArguments, other: RewardArguments) -> bool:
     """Whether the result for `one` depends on the arguments of the call before it.
 
     Each test calls a fresh copy twice and is repeated, so that neither a schedule nor noise is
     mistaken for state.
     """
 
-    def after(earlier: Arguments) -> Any:
+    def after(earlier: RewardArguments) -> Any:
         copy = pickle.loads(cloudpickle.dumps(function))
         copy(*earlier)
         return copy(*one)

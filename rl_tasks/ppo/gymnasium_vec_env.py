@@ -46,7 +46,6 @@ def before_reset(observed: Observed, mode: AutoresetMode, ended: bool) -> Observ
 
 
 def _info_of(infos: dict[str, Any], env_id: int) -> dict[str, Any]:
-    """Return one environment's part of a vector's info."""
     return {
         key: _info_of(value, env_id) if isinstance(value, dict) else value[env_id]
         for key, value in infos.items()
@@ -153,13 +152,11 @@ class GymnasiumVecEnv(VecEnv):
         transitions: list[Transition] = []
         for env_id, observed in enumerate(split_observations(self._env, observations, infos)):
             observation, info = before_reset(observed, self._mode, ended[env_id])
-            self._observed[env_id] = (
-                None if ended[env_id] and self._mode == AutoresetMode.NEXT_STEP else observed
-            )
+            resets_next = ended[env_id] and self._mode == AutoresetMode.NEXT_STEP
+            self._observed[env_id] = None if resets_next else observed
             flags = bool(terminated[env_id]), bool(truncated[env_id] or overdue[env_id])
-            transitions.append(
-                (env_id, actions[env_id], observation, rewards[env_id], *flags, info)
-            )
+            action, reward = actions[env_id], rewards[env_id]
+            transitions.append((env_id, action, observation, reward, *flags, info))
         self._ages[ended | overdue] = 0
         self._episodes += ended | overdue
         if overdue.any():
@@ -172,9 +169,8 @@ class GymnasiumVecEnv(VecEnv):
         return transitions
 
     def _require_partial_resets(self) -> None:
-        if not (
-            self.task.max_steps and isinstance(self._env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
-        ):
+        can_reset_one = isinstance(self._env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+        if not (self.task.max_steps and can_reset_one):
             raise ProblemError(
                 f"An episode has lasted {self.task.max_steps or MAX_EPISODE_STEPS} steps, "
                 "and this vector environment cannot be made to end it. Give the vector a time "

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from rl_tasks.budget import FinishedEpisode
+from rl_tasks.algorithm import FinishedEpisode
 from rl_tasks.models.actions import Actions
 from rl_tasks.models.observations import Observations
 from rl_tasks.spaces import Array
+from rl_tasks.stateful import as_arrays, plain
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ class Rollout:
         """Return the arrays as tensors. `finished` is left out, as the history already has it."""
         arrays = {name: value for name, value in vars(self).items() if name != "finished"}
         arrays["lane"] = arrays.pop("env_id")
-        return {k: None if v is None else torch.from_numpy(np.array(v)) for k, v in arrays.items()}
+        return plain(arrays)
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
-        arrays: dict[str, Any] = {k: v if v is None else v.numpy().copy() for k, v in state.items()}
+        arrays = as_arrays(state)
         arrays["env_id"] = arrays.pop("lane")
         return cls(**arrays, finished=[])
 

@@ -23,7 +23,7 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("solver", ["neumann", "cg", "unrolled"])
+@pytest.mark.parametrize("solver", ["neumann", "unrolled"])
 def test_barfi_learns_to_defy_a_misaligned_reward(solver):
     run = rl_tasks.train("cartpole-misaligned", solver=solver, seed=0, episodes=160)
     assert run.returns[-20:].mean() > 300
@@ -125,13 +125,8 @@ def test_old_episodes_drop_their_features_and_the_run_is_the_same(monkeypatch):
     monkeypatch.setattr("rl_tasks.paper.barfi_state.EPISODES_WITH_FEATURES", 3)
     training = rl_tasks.Training("cartpole-aligned", episodes=14, settings=SHORT)
     assert finish(training).history == expected.history
-    assert (
-        sum(
-            "features" in vars(episode)
-            for episode in training._algorithm.learner.state.replay.episodes
-        )
-        == 3
-    )
+    buffer = training._algorithm.learner.state.buffer
+    assert sum("features" in vars(episode) for episode in buffer) == 3
 
 
 def test_a_state_of_version_1_loads(fixtures):

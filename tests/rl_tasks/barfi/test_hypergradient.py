@@ -14,8 +14,8 @@ from rl_tasks import TrainingSettings
 from rl_tasks.barfi import losses
 from rl_tasks.barfi.rewards import Blend, OwnReward
 from rl_tasks.models.actions import Actions
-from rl_tasks.models.actor import Actor
 from rl_tasks.models.observations import Observations
+from rl_tasks.ppo.actor import Actor
 from rl_tasks.ppo.rollouts import StepTensors
 
 NEXT = np.array([[1, 2], [2, 0], [0, 2]])

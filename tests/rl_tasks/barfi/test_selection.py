@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from rl_tasks.algorithm import FinishedEpisode
 from rl_tasks.barfi.selection import (
     ALONE,
     DEFY,
@@ -13,7 +14,6 @@ from rl_tasks.barfi.selection import (
     CandidateSelection,
     initial_weights,
 )
-from rl_tasks.budget import FinishedEpisode
 
 TURN = 0.005
 

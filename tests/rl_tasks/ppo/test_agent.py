@@ -10,19 +10,19 @@ from torch.distributions import kl_divergence
 
 import rl_tasks
 from rl_tasks import Task, TrainingSettings
-from rl_tasks.budget import Budget
+from rl_tasks.algorithm import Budget
 from rl_tasks.models.heads import Bernoulli, Categorical
 from rl_tasks.ppo.agent import PPO, standardised
-from rl_tasks.ppo.context import RunContext
+from rl_tasks.ppo.collector import RunContext
 from tests.rl_tasks.toys import Counter, Quiz, in_float64
 
 MIXED = spaces.Tuple([spaces.Box(-1, 1, (2,)), spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2)])
 
 
-def new_agent(task, rewards=1, **settings):
+def new_agent(task, heuristics=0, **settings):
     rng, settings = np.random.default_rng(0), TrainingSettings(envs=3, **settings)
-    context = RunContext(task, settings, Budget(step_limit=10**9), rng)
-    return PPO(context, rewards), context.new_collector()
+    context = RunContext(task, settings, Budget(step_limit=10**9), rng, task.make_env())
+    return PPO(context, heuristics), context.new_collector()
 
 
 def torchs_parts(ours):
@@ -108,7 +108,7 @@ def test_the_distribution_agrees_with_torchs():
 
 def test_advantages_bootstrap_at_a_time_limit_and_not_at_the_end():
     task = Task(Counter, lambda obs, action, next_obs, info: action, max_steps=4)
-    agent, collector = new_agent(task, rewards=2, discount=0.9, advantage_decay=0.8)
+    agent, collector = new_agent(task, heuristics=1, discount=0.9, advantage_decay=0.8)
     rollout = agent.play(collector, 51)
     steps = agent.assess(rollout)
 
@@ -120,7 +120,7 @@ def test_advantages_bootstrap_at_a_time_limit_and_not_at_the_end():
         count, terminated = rollout.observations[at, 0], rollout.terminated[at]
         if not rollout.continues[at]:
             later, ends = 0, ends | {"end" if terminated else "limit" if count == 3 else "pause"}
-        reward = np.array([count + 1, rollout.actions[at, 0]]) / agent.units
+        reward = np.array([count + 1, rollout.actions[at, 0]]) / agent.critic.units
         error = reward + 0.9 * (not terminated) * value(count + 1) - value(count)
         expected[at] = later = error + 0.9 * 0.8 * later
     assert ends == {"end", "limit", "pause"}
@@ -134,7 +134,7 @@ def test_a_unit_is_the_spread_of_the_discounted_sum_across_rollouts():
         agent.assess(rollout)
     counts = np.concatenate([rollout.age for rollout in rollouts]) + 1
     sums = [sum(0.5 ** (count - k) * k for k in range(1, count + 1)) for count in counts]
-    assert agent.units == pytest.approx([np.std(sums)])
+    assert agent.critic.units == pytest.approx([np.std(sums)])
 
 
 def test_it_balances_the_pole():

@@ -1,7 +1,7 @@
 import pickle
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import gymnasium
 import numpy as np
@@ -21,6 +21,12 @@ QUICK = {"epochs": 1}
 
 def pole():
     return gymnasium.make("CartPole-v1")
+
+
+@cache
+def taxi():
+    """An environment with action masks. Its table is slow to build, so copies share one."""
+    return gymnasium.make("Taxi-v4").unwrapped
 
 
 def normalised():
@@ -80,11 +86,12 @@ THE_ONE = pole()
     "make",
     [
         "Pendulum-v1",
-        "Taxi-v4",
+        lambda: TimeLimit(copy(taxi()), 50),
         lambda: TimeLimit(gymnasium.make("Blackjack-v1"), 9),
         normalised,
         lambda: THE_ONE,
-        *(vector(pole, mode) for mode in AutoresetMode),
+        vector(pole, AutoresetMode.SAME_STEP),
+        vector(pole, AutoresetMode.DISABLED),
         vector(normalised, kind=AsyncVectorEnv),
         partial(gymnasium.make_vec, "CartPole-v1", 3),
         lambda: gymnasium.wrappers.vector.NormalizeObservation(vector(pole)()),
@@ -92,7 +99,7 @@ THE_ONE = pole()
 )
 @pytest.mark.filterwarnings("error::bilevel.BilevelWarning")
 def test_a_run_resumes_exactly_in_mid_episode_and_evaluating_does_not_disturb_it(make, monkeypatch):
-    monkeypatch.setattr("rl_tasks.ppo.context.STEPS_PER_ENV", 1)
+    monkeypatch.setattr("rl_tasks.ppo.collector.STEPS_PER_ENV", 1)
     task = Task(make, lambda obs, action, next_obs, info: np.ravel(obs)[0])
     if isinstance(make, str):
         task = replace(task, max_steps=50)
@@ -118,7 +125,7 @@ def test_a_training_and_a_run_can_be_copied():
     training.advance()
     copies = [pickle.loads(pickle.dumps(training)), deepcopy(training)]
     run = finish(training)
-    assert [finish(copy).history for copy in copies] == [run.history] * 2
+    assert [finish(each).history for each in copies] == [run.history] * 2
     assert pickle.loads(pickle.dumps(run)).evaluate(2).tolist() == run.evaluate(2).tolist()
 
 

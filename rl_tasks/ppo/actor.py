@@ -1,28 +1,25 @@
-"""PPO's policy as a module: a network, and the distribution that its outputs describe."""
+"""PPO's policy: the module that is trained, and the copy that a run returns to the user."""
 
 from copy import deepcopy
-from typing import Protocol
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bilevel import ConfigError
+from rl_tasks.algorithm import Policy
 from rl_tasks.devices import Device, run_on
 from rl_tasks.models.actions import Actions, Distribution
 from rl_tasks.models.heads import FORBIDDEN, Gaussian
 from rl_tasks.models.networks import new_network
-from rl_tasks.models.observations import Observations
+from rl_tasks.models.observations import Normaliser, Observations
+from rl_tasks.models.passes import passes_for
+from rl_tasks.ppo.rollouts import StepTensors
+from rl_tasks.spaces import Array
+from rl_tasks.stateful import plain
 from rl_tasks.task import check_outputs
-
-
-class PolicyInputs(Protocol):
-    """The inputs of a policy, with a row for each step."""
-
-    @property
-    def observations(self) -> Tensor: ...
-    @property
-    def inputs(self) -> Tensor: ...
-    @property
-    def offsets(self) -> Tensor | None: ...
+from rl_tasks.wrapper_statistics import Statistics
 
 
 class Actor(nn.Module):
@@ -47,7 +44,7 @@ class Actor(nn.Module):
         if self.is_own:
             self._check_network()
 
-    def forward(self, steps: PolicyInputs) -> Distribution:
+    def forward(self, steps: StepTensors) -> Distribution:
         outputs = self.outputs(steps.observations if self.is_own else steps.inputs)
         if steps.offsets is not None:
             outputs = outputs + steps.offsets
@@ -69,3 +66,40 @@ class Actor(nn.Module):
         space.seed(0)
         given = self.observations.for_module(self.observations.rows([space.sample()] * 2))
         check_outputs(self.network, given, self.actions.outputs)
+
+
+class NeuralPolicy(Policy):
+    """The policy that a run of PPO returns. Its built-in network reads normalised inputs."""
+
+    VERSION = 1
+
+    def __init__(self, actor: Actor, normaliser: Normaliser, statistics: Statistics) -> None:
+        self._actor, self._normaliser, self._statistics = actor, normaliser, statistics
+        actor.device = None
+        self._passes = passes_for(actor, actor.network, actor.outputs, None)
+        self.network, self.log_std = actor.network, actor.log_std.detach().numpy()
+
+    def __call__(
+        self, observation: Any, rng: np.random.Generator | None = None, action_mask: Any = None
+    ) -> Any:
+        actions = self._actor.actions
+        outputs = self.outputs(self._actor.observations.rows([observation]))
+        if action_mask is not None:
+            outputs = outputs + actions.offsets(action_mask)[:, None]
+        return actions.for_env(actions.sample(outputs, self.log_std, rng).T)[0]
+
+    def outputs(self, rows: Array) -> Array:
+        return self._passes(rows if self._actor.is_own else self._normaliser(rows))
+
+    def constants(self) -> dict[str, Tensor]:
+        """Return what acting needs besides the network, whose inputs are (obs − centre) · gain."""
+        arrays = {"centre": self._normaliser.centre, "gain": self._normaliser.gain}
+        return plain(arrays | {"log_std": self.log_std[:, 0]})
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.VERSION, self._actor, self._normaliser, self._statistics
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        if state[0] != self.VERSION:
+            raise ConfigError(f"This policy has format version {state[0]}. Upgrade bilevel.")
+        NeuralPolicy.__init__(self, *state[1:])
