@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import bilevel
 import rl_tasks
+from bilevel.storage.files import write_text
 from own_study.environments import ACROBOT, CARTPOLE, CONTINUOUS_CAR
 from own_study.evaluation import constant_actions, evaluate, random_play
 from own_study.peer import PaysSum, train_peer
@@ -120,8 +121,6 @@ class ArmRun:
             warnings.simplefilter("ignore", bilevel.BilevelWarning)
             saved = ARMS[self.arm](self.row, self.seed)
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        part = self.path.with_suffix(".part")
-        part.write_text(json.dumps({"version": FORMAT_VERSION, **saved}))
-        part.replace(self.path)
+        write_text(self.path, json.dumps({"version": FORMAT_VERSION, **saved}))
         score = saved.get("return", saved.get("random"))
         return f"{self.row.name}, {self.arm}, seed {self.seed}: {score:.4g}"

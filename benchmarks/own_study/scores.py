@@ -16,8 +16,8 @@ from own_study.rows import TaskRow
 Summary = dict[str, Any]
 FIXED = {"ppo-primary": "0", "ppo-quarter": "¼", "ppo-naive": "1"}
 """The arms with one fixed weight on the heuristics' sum."""
-LOW_SCORE, SLOW_RATIO = 0.9, 1.5
-"""The findings name the rows with a lower score, or a higher ratio of times."""
+EXTREMES = 3
+"""How many of the lowest scores, and of the highest ratios of times, the findings name."""
 CLEAR_MARGIN = 2
 """A lead of this many standard errors counts as clear."""
 CAP = 2
@@ -66,6 +66,10 @@ def findings(rows: list[Summary]) -> list[str]:
     def line(finding: str, tasks: Iterable[str]) -> str:
         return f"{finding}: {', '.join(tasks) or 'none'}"
 
+    def extremes(finding: str, values: dict[str, float], highest: bool) -> str:
+        tasks = sorted(values, key=values.__getitem__, reverse=highest)[:EXTREMES]
+        return line(finding, (f"{task} ({values[task]:.2f})" for task in tasks))
+
     def wins_that_need(part: str, without: str) -> str:
         wins = [
             task
@@ -78,7 +82,6 @@ def findings(rows: list[Summary]) -> list[str]:
     if not scores:
         return []
     mean, capped = (np.minimum(list(scores.values()), cap).mean() for cap in (math.inf, CAP))
-    low = [f"{task} ({score:.2f})" for task, score in scores.items() if score < LOW_SCORE]
     worse = [t for t, a in having("barfi", "replay") if a["barfi"]["mean"] < a["replay"]["mean"]]
     behind = [
         task
@@ -86,16 +89,15 @@ def findings(rows: list[Summary]) -> list[str]:
         if margin(arms["ppo-primary"], arms["sb3-primary"]) <= -CLEAR_MARGIN
     ]
     times = {row["task"]: row["time_ratio"] for row in rows if row.get("time_ratio")}
-    slow = [f"{task} ({ratio:.2f})" for task, ratio in times.items() if ratio > SLOW_RATIO]
     return [
-        line(f"Scores under {LOW_SCORE}", low),
+        extremes("Lowest scores", scores, highest=False),
         f"Mean score: {mean:.2f}",
         f"Mean with each score capped at {CAP}: {capped:.2f}",
         wins_that_need("the hypergradient", "no-hypergradient"),
         wins_that_need("the hypergradient or the advantage regression", "race-alone"),
         line("Worse than the replay learner", worse),
         line("ppo-primary clearly behind Stable-Baselines3", behind),
-        line(f"Over {SLOW_RATIO} times as long as ppo-primary", slow),
+        extremes("Longest times, as multiples of ppo-primary's", times, highest=True),
     ]
 
 

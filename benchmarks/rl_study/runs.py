@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import bilevel
 import rl_tasks
-from bilevel.storage.files import replacing
+from bilevel.storage.files import replacing, write_text
 from rl_tasks.settings import AS_FIRST_RELEASED, OWN_SETTINGS
 
 FORMAT_VERSION = 1
@@ -153,8 +153,7 @@ def _run(case: PaperCase, seed: int, path: Path) -> str:
     saved |= {name: [_rounded(row[name]) for row in run.history] for name in run.history[0]}
     if case.name.startswith("gridworld") and case.method == "barfi":
         saved["maps"] = _reward_maps(rl_tasks.TASKS[case.name], run)
-    path.with_suffix(".part").write_text(json.dumps(saved))
-    path.with_suffix(".part").replace(path)
+    write_text(path, json.dumps(saved))
     path.with_suffix(".pt").unlink(missing_ok=True)
     score, seconds = run.returns[-100:].mean(), time.process_time() - started
     return f"{case.name}, {case.label}, seed {seed}: {score:.4g} ({seconds:.0f} s)"
