@@ -133,7 +133,8 @@ class Candidate(Stateful, bilevel.OuterRule):
         if "reward.level" in following:
             proposed = self._regression.weights(spent)
             following["reward.level"] = following["reward.level"] + self.averaging.shrink(proposed)
-        return following
+        # Going by the difference keeps the rounding that stored runs were made with.
+        return {name: hyper[name] - (hyper[name] - value) for name, value in following.items()}
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"rollout": plain(self.rollout)}
