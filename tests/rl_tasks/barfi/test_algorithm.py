@@ -155,7 +155,7 @@ def test_a_budget_of_episodes_is_met_however_small(episodes, one_env):
             None,
             {"steps": 900},
         ),
-        (Task(Signs, [right, wrong], max_steps=20), None, {"episodes": 40}),
+        (Task(Signs, [right, wrong], max_steps=20), None, {"episodes": 32}),
         (Task(Signs, wrong, max_steps=20, reward=Weighted()), "unrolled", {"steps": 320}),
         (Task(Signs, max_steps=20), "amigo", {"steps": 320}),
     ],
