@@ -55,7 +55,7 @@ def install(package, tmp_path):
     lend(borrowed, lambda name: name not in (*EXTRAS, *PACKAGES))
     (site / "borrowed.pth").write_text(str(borrowed))
 
-    offline = ("--no-index", "--no-deps", "--no-build-isolation")
+    offline = ("--no-index", "--no-deps", "--no-build-isolation", "--no-compile")
     run(python, "-m", "pip", "install", *offline, package(source), cwd=tmp_path)
     for name in PACKAGES:
         assert files(site / name) == files(source / name) >= {Path("py.typed")}
@@ -74,7 +74,8 @@ def test_an_install_from_git_has_every_file_and_both_commands(tmp_path):
         assert "tune" in run(home / "bin" / command, "--help", cwd=tmp_path)
 
 
-def test_an_installed_wheel_works(tmp_path):
+def test_an_installed_wheel_works(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # the tests of rl_tasks compile the same code
     home = install(from_wheel, tmp_path)
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     run(home / "bin/python", "-c", example, cwd=tmp_path)

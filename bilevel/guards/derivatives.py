@@ -164,10 +164,9 @@ def setting_with_wrong_gradient(
     @functools.cache
     def sums(step: int, shift: float) -> dict[str, Tensor]:
         GLOBAL.restore(draws)
+        shifted = [p + shift * d for p, d in zip(point, direction, strict=True)]
         with InFloat64():
-            settings = function(
-                [p + shift * d for p, d in zip(point, direction, strict=True)], step
-            )
+            settings = function(shifted, step)
         return {
             path: torch.as_tensor(leaf, dtype=torch.float64).sum()
             for path, leaf in contents(settings)

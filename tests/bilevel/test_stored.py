@@ -59,14 +59,14 @@ def test_a_run_folder_continues(resume, blank_plots):
 
 
 def test_a_folder_of_seeds_grows_longer_and_gains_a_seed(resume):
-    resume("run", "seeds", "--seeds=0-2", "--set=steps=5")
+    resume("run", "seeds", "--seeds=0-2", "--set=steps=5", "--workers=1")
     scores = json.loads(Path("seeds/summary.json").read_text())["scores"]
     assert scores == pytest.approx(EXPECTED["seeds"], rel=1e-9)
     assert imread("seeds/metrics.png").std() > 0
 
 
 def test_a_study_gains_the_trials_that_it_would_have(resume):
-    resume("tune", "study", "--trials=4")
+    resume("tune", "study", "--trials=4", "--workers=1")
     assert read_csv(Path("study/trials.csv")) == list(map(pytest.approx, EXPECTED["study"]))
     assert imread("study/trials.png").std() > 0
 

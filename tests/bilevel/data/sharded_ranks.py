@@ -50,13 +50,15 @@ whole = bilevel.Problem(
     inner_data=[train],
     outer_data=[held_out],
     sharded=False,
-    **sgd(0.1, 12),
+    guards=False,
+    **sgd(0.1, 3),
 )
 shard = replace(
     whole,
     inner_data=[train.split([11, 19])[rank]],
     outer_data=[held_out.split([15, 5])[rank]],
     sharded=None,
+    guards=True,
 )
 errors = {}
 # CG runs until the ranks agree to stop. A few products suffice for the others.
@@ -93,9 +95,8 @@ thirds = replace(whole, inner_data=list(train.split([8, 10, 12])))
 parts = replace(shard, inner_data=[b.tensor_split([3])[rank] for b in thirds.inner_data])
 for name in ("amigo", "soba", "saba"):
     solver = {"name": name, "curvature": "gauss_newton", "max_iter": 3}
-    short = (replace(p, inner_steps=3) for p in (parts, thirds))
     errors[name] = relative_error(
-        *(bilevel.optimize(p, solver, 2, progress=False).hyper for p in short)
+        *(bilevel.optimize(p, solver, 2, progress=False).hyper for p in (parts, thirds))
     )
 
 
@@ -110,6 +111,7 @@ for repeats in (True, rank == 0):
     padding = torch.zeros([1, 100_000][rank])
     loader = DataLoader(rows, 4, collate_fn=functools.partial(padded, padding, noise))
     long = replace(shard, inner=lambda m, h, batch: inner(m, h, batch[0]), inner_data=loader)
+    long = replace(long, inner_steps=12)
     expected = bilevel.hypergradient(long, "unrolled").grad
     for solver in ({"name": "unrolled", "checkpoint": True}, "forward"):
         found = bilevel.hypergradient(long, solver).grad
