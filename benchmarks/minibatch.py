@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import measure
 import typer
-from minibatch_study import attribution, convex, labels, streaming
+from minibatch_study import attribution, convex, labels, streaming, suspects
 from minibatch_study.ledger import Ledger, Rows, mean, print_study, summary
 
 TUNING_SEEDS = (1000, 1001)
@@ -70,6 +70,34 @@ def ranking(ledger: Ledger, seeds: range) -> Rows:
         yield {"Solver": solver, "AUC": summary([run["AUC"] for run in runs], ".3f"), **counts}
 
 
+def baselines(ledger: Ledger, seeds: range) -> Rows:
+    """AUC of finding bad examples, beside their loss at the best epoch of the tuning seeds."""
+
+    def auc(function: Any, *arguments: Any, key: str = "AUC") -> str:
+        return summary([ledger.run(function, *arguments, seed)[key] for seed in seeds], ".3f")
+
+    for name, case in suspects.CASES.items():
+        found = {}
+        for split in ("train", "validation"):
+            tuning = [ledger.run(suspects.by_loss, *case, split, seed) for seed in TUNING_SEEDS]
+            best = max(tuning[0], key=functools.partial(mean, tuning))
+            found[f"Loss, fitted to {split}, {best}"] = auc(
+                suspects.by_loss, *case, split, key=best
+            )
+        for outer in suspects.OUTER_LOSSES:
+            for epochs in (3, 10):
+                method = f"One hypergradient of {outer}, at epoch {epochs}"
+                found[method] = auc(suspects.by_gradient, *case, outer, epochs)
+            found[f"`optimize` on {outer}"] = auc(suspects.by_weights, *case, outer)
+        yield from ({"Case": name, "Method": key, "AUC": value} for key, value in found.items())
+    for noise in (0.15, 0.3):
+        yield {
+            "Case": f"random flips, {noise:.0%} in validation",
+            "Method": "One hypergradient of the expected cross-entropy, at epoch 10",
+            "AUC": auc(suspects.by_expected_gradient, noise),
+        }
+
+
 def cleaning(ledger: Ledger, seeds: range) -> Rows:
     """Test accuracy with 40% wrong labels, and the share of the gap recovered."""
     cases = [("MLP", "SGD", "auto unrolled neumann"), ("CNN", "SGD", "auto unrolled")]
@@ -126,7 +154,10 @@ def _tuned(ledger: Ledger, name: str, method: str, limit: float = math.inf) -> t
     return max(tried, key=lambda pair: (pair[0]["seconds"] <= limit, pair[0]["LDS"]))
 
 
-STUDIES = {study.__name__: study for study in (optimum, growth, cost, ranking, cleaning, influence)}
+STUDIES = {
+    study.__name__: study
+    for study in (optimum, growth, cost, ranking, baselines, cleaning, influence)
+}
 Study = StrEnum("Study", list(STUDIES))  # type: ignore[misc]
 
 

@@ -32,7 +32,12 @@ def run(seed: int, steps: int) -> Trial:
     optimizer = {"name": "sgd", "lr": 300, "momentum": 0.9}
     result = bilevel.optimize(problem, {"name": "cg", "max_iter": 10}, steps, optimizer)
 
-    everything = accuracy(tuned(train, validation), test)
+    unweighted = tuned(train, validation)
+    everything = accuracy(unweighted, test)
+    # The usual baseline ranks images by their own loss. It is told how many labels are right.
+    log_likelihood = torch.tensor(unweighted.predict_log_proba(images))[range(2000), train.labels]
+    kept = log_likelihood.topk(1000).indices
+    filtered = accuracy(tuned(Split(images[kept], train.labels[kept]), validation), test)
     clean = accuracy(tuned(Split(images[~wrong], labels[~wrong]), validation), test)
     learned = accuracy(result.params, test)
     scores = {
@@ -40,6 +45,7 @@ def run(seed: int, steps: int) -> Trial:
         "everything, tuned": everything,
         "the validation split alone": accuracy(untuned(validation), test),
         "the clean half, tuned": clean,
+        "the half with the lowest loss, tuned": filtered,
         "learned weights": learned,
         "share of the gap recovered": 100 * (learned - everything) / (clean - everything),
     }

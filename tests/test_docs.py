@@ -97,10 +97,22 @@ def test_troubleshooting(run, capsys):
     assert re.match(in_order, capsys.readouterr().out, re.DOTALL)
 
 
-def test_a_weight_for_each_example(run):
-    names = run("docs/examples.md", section="A weight for each example")
-    found = names["weights"][:80].mean(), names["weights"][80:].mean(), names["accuracy"]
-    assert list(map(float, found)) == pytest.approx([0.05, 0.9, 0.94], abs=0.03)
+def test_the_noise_tolerant_loss_is_only_scaled_and_shifted_by_uniform_flips(run):
+    loss = run("docs/troubleshooting.md", section="Noisy validation labels")["noise_tolerant_loss"]
+    logits, labels = torch.arange(12.0).sin().view(4, 3), torch.tensor([0, 1, 2, 0])
+    right, *wrong = (loss(logits, (labels + shift) % 3).item() for shift in range(3))
+    assert right == pytest.approx(1 - logits.softmax(1)[range(4), labels].mean().item())
+    assert 0.8 * right + 0.1 * sum(wrong) == pytest.approx(0.7 * right + 0.2)
+
+
+def test_example_weights_find_the_wrong_labels_that_own_loss_misses(run, capsys):
+    run("docs/examples.md", section="A weight for each example")
+    printed = re.findall(r"(\d+) of 100 .* accuracy (.*)", capsys.readouterr().out)
+    stated = re.findall(r"# about (\d+) and (.*)", python_in("docs/examples.md"))
+    assert len(printed) == 2
+    for (wrong, accuracy), expected in zip(printed, stated, strict=True):
+        assert int(wrong) == pytest.approx(int(expected[0]), abs=3)
+        assert float(accuracy) == pytest.approx(float(expected[1]), abs=0.03)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from minibatch_study import attribution, convex
+from minibatch_study import attribution, convex, suspects
 from minibatch_study.ledger import Ledger
 
 import bilevel
@@ -22,6 +22,23 @@ def test_effects_predict_retraining_and_their_negatives_do_not(monkeypatch):
     case = attribution.retrainings.__wrapped__("logistic", 0)
     effects = attribution.with_library(case, "auto")
     assert case.score(effects) > 0.5 > -0.5 > case.score(-effects)
+
+
+def test_noisy_validation_labels_hide_flips_from_cross_entropy_but_not_from_absolute_error():
+    with torch.random.fork_rng():
+        collapsed, mended = (
+            suspects.by_gradient("flips", 0.15, outer, epochs=10, seed=1000)["AUC"]
+            for outer in ("cross-entropy", "1 - p")
+        )
+    assert collapsed < 0.7
+    assert mended > 0.95
+
+
+def test_own_loss_finds_flips_but_not_images_off_the_target(monkeypatch):
+    monkeypatch.setattr(suspects, "EPOCHS", (5,))
+    with torch.random.fork_rng():
+        assert min(suspects.by_loss("flips", 0.0, "train", seed=1000).values()) > 0.98
+        assert max(suspects.by_loss("transposition", 0.0, "train", seed=1000).values()) < 0.6
 
 
 def test_a_finished_run_is_not_repeated(tmp_path):

@@ -40,6 +40,8 @@ def test_cleaning_recovers_most_of_what_wrong_labels_cost(scores_of):
     assert scores["everything, untuned"] < scores["everything, tuned"]
     assert scores["everything, tuned"] + 4 < scores["the clean half, tuned"]
     assert scores["share of the gap recovered"] >= 80
+    filtered = scores["the half with the lowest loss, tuned"]
+    assert scores["everything, tuned"] < filtered < scores["learned weights"]
 
 
 def test_distilled_images_teach_more_than_class_means(scores_of):
