@@ -10,6 +10,7 @@ nav:  # The README is the home page. A page that is not listed comes last.
       - problems.md
       - solvers.md
       - training-runs.md
+      - mixtures.md
       - troubleshooting.md
       - examples.md
       - experiments.md

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bilevel.config import Config, load_config
     from bilevel.gradient import Hypergradient, hypergradient, solve
     from bilevel.loop import Result, optimize
+    from bilevel.mixture.mixture import Mixture
     from bilevel.outer_update import OuterRule
     from bilevel.problem import Problem
     from bilevel.recipes.recipe import Recipe
@@ -42,6 +43,7 @@ __all__ = [
     "Hypergradient",
     "LinearSolution",
     "LinearSolver",
+    "Mixture",
     "NonFiniteError",
     "OuterRule",
     "Problem",
@@ -69,6 +71,7 @@ _MODULES = {
     "bilevel.config": "Config load_config",
     "bilevel.checking.diagnosis": "Diagnosis check",
     "bilevel.gradient": "Hypergradient hypergradient solve",
+    "bilevel.mixture.mixture": "Mixture",
     "bilevel.loop": "Result optimize",
     "bilevel.outer_update": "OuterRule",
     "bilevel.problem": "Problem",

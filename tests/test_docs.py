@@ -91,6 +91,13 @@ def test_training_runs(run):
     assert "became smooth" in names["diagnosis"].findings["rough"]
 
 
+def test_data_mixtures(run):
+    names = run("docs/mixtures.md", section="In your own loop")
+    expected = {"clean": 0.6, "noisy": 0.35, "mislabelled": 0.04}
+    assert names["mixture"].weights == pytest.approx(expected, abs=0.15)
+    assert names["mixture"].weights["mislabelled"] < 0.06
+
+
 def test_troubleshooting(run, capsys):
     run("docs/troubleshooting.md")
     in_order = ".*The inner problem has not converged.*can be trusted"

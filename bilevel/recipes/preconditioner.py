@@ -59,4 +59,6 @@ def _fill_denominator(out: Tensor, state: Mapping[str, Any], group: Mapping[str,
     if "betas" in group and (steps := float(state.get("step", 0))):
         out.div_(1 - float(group["betas"][1]) ** steps)
     eps = group.get("eps")
-    out.sqrt_().add_(DAMPING * out.mean() + (eps if isinstance(eps, float) else 1e-8))
+    mean = out.sqrt_().mean()
+    # A tensor that has had no gradient yet, as one of LoRA's two at the start, has no step size.
+    out.add_(DAMPING * mean.where(mean > 0, torch.inf) + (eps if isinstance(eps, float) else 1e-8))

@@ -17,6 +17,7 @@ MAIN_SETTINGS: dict[str, tuple[str, ...]] = {
     "identity": ("scale",),
     "neumann": ("max_iter", "damping"),
     "nystrom": ("rank", "damping"),
+    "one_step": ("whole_data",),
     "penalty": ("max_iter", "whole_data"),
     "saba": _STOCHASTIC,
     "soba": _STOCHASTIC,

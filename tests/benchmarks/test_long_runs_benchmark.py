@@ -8,7 +8,7 @@ from pathlib import Path
 import long_runs
 import pytest
 from long_run_study import dropping, transformer
-from minibatch_study.ledger import Ledger
+from measure.ledger import Ledger
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/long-runs-v1.json"
 # Forks of one fresh process have peaks of their own too, and import torch only once between them.

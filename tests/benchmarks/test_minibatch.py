@@ -1,7 +1,7 @@
 import pytest
 import torch
+from measure.ledger import Ledger
 from minibatch_study import attribution, convex, suspects
-from minibatch_study.ledger import Ledger
 
 import bilevel
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 import recipe_tuning
-from minibatch_study.ledger import Ledger
+from measure.ledger import Ledger
 from recipe_study import recipe, report, timing, tuners
 from recipe_study.tasks import TASKS
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 from cost_study.results import Results
 from matplotlib.image import imread
-from minibatch_study.ledger import Ledger
+from measure.ledger import Ledger
 
 import bilevel
 from bilevel.storage.metrics import read_csv
