@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import measure
 import typer
 from long_run_study import dropping, transformer
-from minibatch_study.ledger import Ledger, Rows, mean, print_study, summary
+from measure.ledger import Ledger, Rows, mean, print_study, summary
 
 CHECKPOINT: dict[str, Any] = {"name": "unrolled", "checkpoint": True}
 RECIPES = (("ReLU", "SGD"), ("GELU", "Adam, eps 1e-3"), ("GELU", "Adam"))

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import measure
 import typer
+from measure.ledger import Ledger, Rows, mean, print_study, summary
 from minibatch_study import attribution, convex, labels, streaming, suspects
-from minibatch_study.ledger import Ledger, Rows, mean, print_study, summary
 
 TUNING_SEEDS = (1000, 1001)
 

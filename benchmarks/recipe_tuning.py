@@ -7,7 +7,7 @@ from typing import Annotated
 import measure
 import torch
 import typer
-from minibatch_study.ledger import Ledger, table
+from measure.ledger import Ledger, table
 from recipe_study import report, timing
 from recipe_study.tasks import TASKS
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import measure
 import torch
 
 import bilevel
+import measure
 
 VERSION = 1
 
