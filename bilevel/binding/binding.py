@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -16,6 +16,7 @@ from bilevel.data import sharding
 from bilevel.data.reader import Batch
 from bilevel.data.sources import Sources
 from bilevel.guards.guards import Guards
+from bilevel.guards.loss_checks import PassedChecks
 from bilevel.losses.hooks import Hooks
 from bilevel.losses.loss import BatchLoss, Loss
 from bilevel.losses.monitor import CallMonitor, LossHistory
@@ -41,8 +42,7 @@ if TYPE_CHECKING:
 class _ProblemCache:
     """What one solve of a `Problem` has found out for later solves of that same object."""
 
-    passed_checks: set[Hashable] = field(default_factory=set)
-    """The guards' checks that the losses pass whatever values their tensors hold."""
+    passed_checks: PassedChecks = field(default_factory=PassedChecks)
     histories: dict[str, LossHistory] = field(default_factory=lambda: defaultdict(LossHistory))
     can_vmap: dict[str, bool] = field(default_factory=dict)
     static_programs: dict[Any, Any] = field(default_factory=dict)

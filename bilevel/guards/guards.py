@@ -4,7 +4,7 @@ The guards repeat calls that the step has already made, so they take no batch an
 """
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 from bilevel.data import sharding
 from bilevel.guards.derivatives import SettingsFunction, setting_with_wrong_gradient
@@ -12,6 +12,7 @@ from bilevel.guards.loss_checks import (
     UNCHECKED,
     Finding,
     LossChecks,
+    PassedChecks,
     SolverAssumptions,
     unchecked,
 )
@@ -30,8 +31,7 @@ _FREED_GRAPH = (
 
 
 class Guards:
-    def __init__(self, inner: Loss, outer: Loss, passed: set[Hashable], enabled: bool) -> None:
-        """`passed` holds the checks that this `Problem` has passed for any values, and grows."""
+    def __init__(self, inner: Loss, outer: Loss, passed: PassedChecks, enabled: bool) -> None:
         self._inner, self._outer, self._passed, self._enabled = inner, outer, passed, enabled
         self._originals: dict[str, str] = {}
         """For each function of hyper that was seen, a message if it used an original."""
@@ -118,8 +118,17 @@ class Guards:
         originals += filter(None, self._originals.values())
         found = [Finding("originals", message) for message in originals[:1]]
         settings, self._settings = self._settings, {}
-        if assumptions.follows_steps and not originals:
-            found += filter(None, (_check_settings(name, *at) for name, at in settings.items()))
+        if (
+            settings
+            and assumptions.follows_steps
+            and not originals
+            and self._passed.is_due("settings")
+        ):
+            faults = [
+                fault for name, at in settings.items() if (fault := _check_settings(name, *at))
+            ]
+            self._passed.record("settings", passed=not faults)
+            found += faults
         saved = {loss.name: calls for loss in losses if (calls := loss.monitor.take())}
         for index in range(max(map(len, saved.values()), default=0)):
             pair = {name: calls[min(index, len(calls) - 1)] for name, calls in saved.items()}

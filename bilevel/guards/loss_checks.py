@@ -3,13 +3,14 @@
 import contextlib
 import logging
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 from bilevel.guards.derivatives import LossDerivatives
 from bilevel.guards.replay import ReplayedCall, changed_attributes, changed_buffers
 from bilevel.losses.loss import Loss
-from bilevel.losses.monitor import SavedCall
+from bilevel.losses.monitor import SavedCall, is_watched
 from solvers.derivatives.autodiff import grad
 from solvers.torch_private import has_post_accumulate_hook
 
@@ -55,6 +56,27 @@ def unchecked(subject: str, error: Exception) -> Finding:
     )
 
 
+class PassedChecks:
+    """The checks that one `Problem` has passed, which its later solves can skip.
+
+    A check whose result may depend on the tensors' values is repeated in the watched solves.
+    """
+
+    def __init__(self) -> None:
+        self._for_any_values: set[Hashable] = set()
+        self._solves: Counter[Hashable] = Counter()
+
+    def is_due(self, key: Hashable) -> bool:
+        self._solves[key] += 1
+        return key not in self._for_any_values and is_watched(self._solves[key])
+
+    def record(self, key: Hashable, passed: bool, for_any_values: bool = False) -> None:
+        if not passed:
+            self._solves[key] = 0
+        elif for_any_values:
+            self._for_any_values.add(key)
+
+
 class LossChecks(contextlib.ExitStack):
     """The checks of one saved call of each loss. Leaving the block puts all generators back.
 
@@ -62,9 +84,9 @@ class LossChecks(contextlib.ExitStack):
     """
 
     def __init__(
-        self, inner: Loss, outer: Loss, calls: dict[str, SavedCall], passed: set[Hashable]
+        self, inner: Loss, outer: Loss, calls: dict[str, SavedCall], passed: PassedChecks
     ) -> None:
-        """`calls` are by the loss's name. `passed` holds the checks that need not be run again."""
+        """`calls` are by the loss's name."""
         super().__init__()
         self._inner, self._outer, self._calls, self._passed = inner, outer, calls, passed
         self._replays: dict[str, ReplayedCall] = {}
@@ -113,17 +135,17 @@ class LossChecks(contextlib.ExitStack):
     def _run(
         self, cause: str, loss: Loss, check: Callable[..., str], *options: Hashable
     ) -> Finding | None:
-        """Run a check of `loss`, unless calls with the same graphs passed it for any values."""
+        """Run a check of `loss`, unless calls with the same graphs have passed it."""
         key = check.__name__, options, *((name, call.graph) for name, call in self._calls.items())
-        if key in self._passed:
+        if not self._passed.is_due(key):
             return None
         self._depends_on_values = False
         try:
             message = check(*options)
         except Exception as error:  # the outer step itself worked, and a guard must not undo it
+            self._passed.record(key, passed=False)
             return unchecked(f"the {loss.name} loss", error)
-        if not (message or self._depends_on_values):
-            self._passed.add(key)
+        self._passed.record(key, not message, for_any_values=not self._depends_on_values)
         return Finding(cause, message) if message else None
 
     def _state(self, name: str) -> str:

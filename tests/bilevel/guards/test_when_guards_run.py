@@ -126,6 +126,14 @@ def switched(w, g):
     return w if g == 1 else w.detach()
 
 
+def test_a_long_loop_over_one_problem_checks_ever_less_often_and_keeps_a_fault_in_view():
+    g = torch.tensor(1.0)
+    problem = with_inner(mixed, g)
+    assert not any(said(problem) for _ in range(60))
+    g.fill_(0.5)
+    assert [bool(said(problem)) for _ in range(61, 67)] == [False] * 3 + [True] * 3
+
+
 def with_inner(part, g):
     return quadratic(inner=lambda w, h: (w * part(w, g) - h * w).sum(), **sgd(0.1, 3))
 
