@@ -160,7 +160,7 @@ class Reruns:
 
 
 class StepSearch:
-    """Searches for a shift of hyper, in free units, that lowers the loss.
+    """Searches for a shift of hyper, in unconstrained units, that lowers the loss.
 
     As in Rprop (Riedmiller and Braun, 1993), each entry scales its learning rate by its own factor.
     The factor shrinks if the last step overshot, so flat entries go on while steep ones settle.
@@ -235,7 +235,7 @@ class StepSearch:
 
 
 def _descent_direction(gradient: Tensor) -> Tensor:
-    """Take a soft sign, as the gradient moves too few entries and its sign amplifies noise."""
+    """Return minus a soft sign of the gradient. A hard sign would amplify noisy entries."""
     if not (largest := gradient.abs().max().item()):
         return gradient
     shares = gradient / largest

@@ -171,7 +171,7 @@ def dry_run(binding: Binding, state: State) -> None:
         return
 
     def reaches_hyper(batch_loss: BatchLoss) -> bool:
-        if binding.has_static_outer_step:  # the caller still draws, which keeps the same shuffle
+        if binding.has_static_outer_step:  # the batch is still drawn, to keep the same shuffle
             return True
         params = binding.layout.leaves(state.params)
         with batch_loss.loss.monitor.generators.untouched():

@@ -1,4 +1,4 @@
-"""Constraints on hyper, which is kept in natural units and updated in unbounded, free ones."""
+"""Constraints on hyper, which is kept in its own units and updated in free (unconstrained) ones."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -68,7 +68,7 @@ class Ranges:
         return free
 
     def units(self, hyper: Tensors) -> list[Tensor]:
-        """Return each free coordinate's scale: 1, or an unconstrained entry's size if smaller."""
+        """Return each entry's scale: 1 if it has a constraint or is zero, else min(|entry|, 1)."""
         return [
             torch.ones_like(t) if index in self._ranges else t.abs().clamp(max=1).where(t != 0, 1)
             for index, t in enumerate(hyper)

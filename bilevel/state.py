@@ -33,7 +33,7 @@ class Buffers(NamedTuple):
 
 @dataclass
 class State:
-    """Params, hyper and what the inner solve carries. Tensors are replaced, never changed."""
+    """Params, hyper and the inner solve's state. Its tensors are replaced, never written to."""
 
     params: Tensor
     """All of params, flattened into one vector."""
@@ -44,7 +44,7 @@ class State:
     memory: Memory = field(default_factory=dict)
     """What the solver carries between outer steps, such as a warm start."""
     stride: int = 1
-    """Above 1, the inner run is shortened to one step for every `stride` of the problem's."""
+    """A stride above 1 shortens the inner run to one step for every `stride` of the problem's."""
 
     def copy(self) -> "State":
         return replace(self, memory=dict(self.memory))

@@ -27,7 +27,7 @@ class Budget:
     episodes: int = 0
     """The number of finished episodes."""
     begun: int = 0
-    """The number of episodes ever begun. It serves as the number of the next one."""
+    """The number of episodes ever begun, which is also the index of the next episode."""
     under_way: int = 0
     """The number of episodes that have begun and have not yet ended or been dropped."""
 

@@ -177,7 +177,7 @@ class TrainingJob(Job):
 
 
 def stored_choices(folder: Path) -> dict[str, Any]:
-    """Return a stored run's or study's learner and revision. No learner there means replay."""
+    """Return a stored run's or study's learner and revision. The learner defaults to replay."""
     settings = TrainingConfig.load(folder / CONFIG).settings if (folder / CONFIG).exists() else None
     if settings is None:
         return {}

@@ -135,7 +135,7 @@ def required_learner(method: str, preset: str, given: Values) -> str | None:
         return "ppo" if method in PPO_METHODS else "replay"
     if given.get("learner") or preset == "paper":
         return given.get("learner") or "replay"
-    if given.keys() == TrainingSettings.model_fields.keys():  # a full dump: only its changes count
+    if given.keys() == TrainingSettings.model_fields.keys():  # all keys given: ignore defaults
         given = TrainingSettings(**given).model_dump(exclude_defaults=True)
         return implied_learner(given) or "replay"
     return implied_learner(given)

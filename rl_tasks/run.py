@@ -145,7 +145,7 @@ class VectorPaysLearnedReward(VectorWrapper):
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
         self._resetting[(options or {}).get("reset_mask", slice(None))] = False
         observations, infos = self.env.reset(seed=seed, options=options)
-        self._sights = split_observations(self.env, observations, infos)  # pickles fix the name
+        self._sights = split_observations(self.env, observations, infos)  # a pickled name
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:

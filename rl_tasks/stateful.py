@@ -10,7 +10,7 @@ import torch
 
 class Stateful:
     STORED: ClassVar[dict[str, str]]
-    """Maps each key of the state to an attribute. The keys are a released format, so they stay."""
+    """Maps each key of the state to an attribute. Checkpoints hold the keys, so they must stay."""
 
     def state_dict(self) -> dict[str, Any]:
         return {key: plain(getattr(self, name)) for key, name in self.STORED.items()}
@@ -21,7 +21,7 @@ class Stateful:
 
 
 def plain(value: Any) -> Any:
-    """Return a form that loads with `weights_only`. Tensors are shared, so never change one."""
+    """Convert a value for loading with `weights_only`. The result may share the value's tensors."""
     if isinstance(value, torch.nn.Module | torch.optim.Optimizer):
         return deepcopy(dict(value.state_dict()))
     if hasattr(value, "state_dict"):
@@ -38,7 +38,7 @@ def as_arrays(state: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _loaded(current: Any, saved: Any) -> Any:
-    """Restore `saved` to the type of `current`. None is a part that these settings do not use."""
+    """Restore `saved` to the type of `current`, which is None for a part that the run lacks."""
     if isinstance(current, list):
         return [_loaded(*pair) for pair in zip(current, saved, strict=True)]
     if isinstance(current, np.ndarray):

@@ -98,7 +98,7 @@ class Training:
             for episode, columns in self._algorithm.advance():
                 self._rows.append(self._row(episode) | columns)
         except BaseException:
-            # Episodes that have no row are played again.
+            # Take episodes without a history row off the budget, so that they are played again.
             self._algorithm.budget.episodes = len(self._rows)
             self.close()
             raise

@@ -1,4 +1,4 @@
-"""Everything the library raises or warns with."""
+"""The library's base error and warning, and the errors that several modules share."""
 
 from typing import Any
 

@@ -27,7 +27,7 @@ class OuterLevel(Protocol):
     def on_whole_data(self, insist: bool = False) -> OuterGradient:
         """Average over a pass of the outer data, or use the next batch if the data has no end.
 
-        With `insist`, read much further in search of the end.
+        With `insist`, a loader without a length is trusted to end, and is not counted.
         """
 
     def latest_examples(self) -> int:

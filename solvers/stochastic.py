@@ -1,7 +1,7 @@
 """The base of `amigo`, `soba` and `saba`, which keep v ≈ H⁻¹b between outer steps.
 
 The inverse of one batch's curvature is biased. A Richardson step v ← v − α(H·v − b) is linear in H,
-so it is not.
+and so is unbiased.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ Draw = Callable[[], Curvature]
 """A function that returns the curvature on the next batch."""
 
 ESTIMATE_EVERY = 50
-"""The outer steps between estimates of the spectrum. Until then, they come at the powers of two."""
+"""The outer steps between estimates of the spectrum, which at first come at powers of two."""
 
 
 def current_spectrum(memory: Memory, draw: Draw) -> Spectrum:
@@ -175,7 +175,7 @@ class Richardson:
 
 
 STANDALONE_PASSES, STANDALONE_BATCHES = 20, 500
-"""Outside a trainer, v takes this many passes or this many batches, whichever is more."""
+"""Outside a trainer, v is refined for this many passes or batches, whichever is longer."""
 
 
 class StochasticSolver(SecondOrder):

@@ -1,4 +1,4 @@
-"""What eager code offers the compiler, kept apart so that eager runs never import it."""
+"""The interfaces between eager code and the compiler, which eager runs need not import."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
@@ -51,6 +51,6 @@ class Later(NamedTuple):
     examples: Sequence[Tensor | float]
 
     def arguments(self) -> list[Tensor | float]:
-        """Return the examples with noise for each tensor, so that a wrong result shows."""
+        """Return the examples with each tensor replaced by noise, so that a wrong result shows."""
         numbered = enumerate(self.examples)
         return [random_like(e, seed=at) if isinstance(e, Tensor) else e for at, e in numbered]

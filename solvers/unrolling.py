@@ -46,7 +46,7 @@ def descent_of(problem: InnerProblem, solver: str) -> Descent:
 def require_finite_through_torchopt(
     problem: InnerProblem, grad: Gradients, residual: float
 ) -> None:
-    """Name `eps_root`, since torchopt's square roots have no derivative at a zero gradient."""
+    """Raise if a gradient through torchopt is not finite, and suggest `eps_root` as the remedy."""
     if not (problem.plan and problem.plan.torchopt):
         return
     if math.isnan(residual) or not all(part is None or part.isfinite().all() for part in grad):
@@ -120,7 +120,7 @@ def steps_at_solution(solved: InnerSolution) -> tuple[InnerProblem, bool]:
 
 
 class _Checkpoint(NamedTuple):
-    """A saved state with its batch, so that reversing that one step needs no seek in the data."""
+    """A saved state with its batch, so that its step can be reversed without a seek in the data."""
 
     at: Iterate
     objective: Objective
@@ -162,7 +162,7 @@ class CheckpointedRun:
 
     def backwards(self) -> Iterator[tuple[Iterate, Objective]]:
         """Yield each step's start and objective, last first. Use inside `recording.replaying()`."""
-        # A new descent, because the first one still holds the solution's objective.
+        # Make a new `Descent`, because the first still holds the solution's objective.
         descent = Descent(self.descent.problem, self.descent.optimizer)
         for step in reversed(self.steps):
             at, objective, mark = self._kept[-1]

@@ -53,7 +53,7 @@ class OuterLoss:
 
     @property
     def has_whole(self) -> bool:
-        """Whether the outer data has passes of several batches to average over."""
+        """Whether a pass over the outer data has several batches to average."""
         data = self._binding.data
         finite = data.has_several("outer") and data["outer"].can_start_again
         return finite and not self._binding.problem.tasks

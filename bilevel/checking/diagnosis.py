@@ -155,7 +155,7 @@ def _spectrum(step: OuterStep, found: Derivative) -> Tensor | None:
 def _solve_findings(step: OuterStep, found: Derivative, wrong: bool) -> dict[str, str]:
     """Return the findings about convergence. `wrong` says whether the differences disagreed."""
     report, findings = found.report, {}
-    if follows_the_steps(report.solver):  # unrolling is exact whether or not the steps converge
+    if follows_the_steps(report.solver):  # unrolling is exact even if the steps do not converge
         if report.status is Status.DIVERGED:
             findings["diverged"] = found.pullback.message
         if wrong and report.status is Status.APPROXIMATE:

@@ -83,12 +83,12 @@ class RepeatableProblem:
                 state.params = solve_inner(binding.inner_problem(state)).params
                 outer = OuterLoss(binding, state)
                 return (outer.on_whole_data() if whole else outer.on_next_batch()).loss
-            except NonFiniteError:  # as beyond a saddle point, which the diagnosis names
+            except NonFiniteError:  # as past a saddle point, which `check` reports separately
                 return math.inf
 
     def _bind(self, problem: Problem, change: Change) -> None:
         self._binding = _ChangedBinding(problem, change)
-        # Differences need no guards and no compiler, and must train even if params came solved.
+        # Finite differences need no guards or compiler, and must solve even if inner_steps is 0.
         problem = replace(problem, guards=False)
         if problem.inner_steps == 0 and problem.inner_start is None:
             problem = replace(problem, inner_steps=None, inner_optimizer=None, inner_lr=None)

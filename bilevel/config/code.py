@@ -104,7 +104,7 @@ def _import_module(name: str) -> ModuleType:
 
 @contextmanager
 def _importable(folder: Path) -> Iterator[None]:
-    """Put a folder first on `sys.path` for an import, and then last, where it shadows nothing."""
+    """Put a folder first on `sys.path` during the block, and last on it afterwards."""
     sys.path.insert(0, str(folder))
     try:
         yield

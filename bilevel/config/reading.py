@@ -144,7 +144,7 @@ def _parse_json(text: str) -> Any:
 
 
 class _JsonObject(dict[str, Any]):
-    """Remembers a repeated key until `plain` can name it in full."""
+    """A JSON object that remembers a repeated key, so that `plain` can report its full path."""
 
     def __init__(self, pairs: list[tuple[str, Any]]) -> None:
         self.repeated = ""

@@ -148,7 +148,7 @@ class LoaderCursor(Cursor):
         """The random state before a batch of this pass, by the batch's index. A generator is
         saved only if the batch drew from it and other code had moved it since the data last did."""
         self._latest_states: States = {}
-        """The generators as the data left them when it last drew from each."""
+        """The state of each generator just after the data last drew from it."""
         self._lacks_own_states = False
         """Whether the mark lacked the data's own generators. Repeating the pass then sets them."""
 
@@ -208,7 +208,7 @@ class LoaderCursor(Cursor):
             return self._read()
         before, batch = self.generators.states(), self._read()
         after = self.generators.states()
-        # Workers draw from copies of the data's own generators, so those never seem to move.
+        # Workers draw from copies of the data's generators, so the originals seem unused.
         drawn = {*moved(before, after), *(() if self._position else self.generators.own)}
         if changed := moved(self._latest_states, {name: before[name] for name in drawn}):
             self._saved_states[self._position] = storable({name: before[name] for name in changed})

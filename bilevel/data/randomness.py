@@ -184,7 +184,7 @@ class Draws:
         self._generators, self._others = others or GLOBAL, others.beyond_torch if others else []
         self.were_made = False
         self.start: States = {}
-        """The states, before the first block, of the generators that it drew from."""
+        """The state before the first block of each generator that the block drew from."""
 
     @contextlib.contextmanager
     def repeated(self) -> Iterator[None]:

@@ -131,7 +131,7 @@ class Epochs:
         self.current = 0
 
     def advance(self) -> None:
-        """Move on to the next epoch, or to the user's if they have set a new one."""
+        """Move on to the next epoch, or to the epoch that the user has newly set."""
         base = next(iter(self._user_epochs().values()), 0)
         self.base, self.current = base, self.current + 1 if base == self.base else base
 
@@ -166,7 +166,7 @@ class _SkipFirst:
 
 @dataclass
 class _BatchInfo:
-    """What `_Collate` adds to a batch. It is no container, so that a loader leaves it alone."""
+    """What `_Collate` adds to a batch. A loader leaves it alone, as it is not a container."""
 
     collated: int | None
     worker: dict[int, States]
@@ -191,7 +191,7 @@ class _Collate:
 
 
 class _Packed:
-    """Tensors that are pickled as arrays. A worker would send each through a shared file."""
+    """Tensors pickled as arrays, since a worker would send each tensor through a shared file."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
         self.arrays = [tensor.numpy() for tensor in tensors]

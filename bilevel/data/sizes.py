@@ -43,7 +43,7 @@ class BatchShapes(NamedTuple):
 
 
 def shapes_of(batch: Batch, tasks: int | None = None) -> BatchShapes:
-    """Measure a batch. With `tasks`, leave out each array's first dimension, which counts them."""
+    """Measure a batch's shapes. With `tasks`, leave out each array's first dimension, the task."""
     arrays: dict[str, tuple[int, ...]] = {}
     lists: dict[str, int] = {}
     stated: list[int] = []
@@ -196,7 +196,7 @@ def _varies(column: Column) -> bool:
 
 
 def _is_mostly_full(column: Column) -> bool:
-    """Return whether most sizes but not all are the largest, as with a short last batch."""
+    """Return whether most sizes, but not all, equal the largest, as with a short last batch."""
     return len(column) > column.count(max(column)) > len(column) / 2
 
 

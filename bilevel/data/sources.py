@@ -84,8 +84,8 @@ class Batches:
         if not self.is_generator:
             self._peeked = []
         if self._is_loader:
-            # A run stored without this key never counted its data. Counting now could change the
-            # solver that it continues with.
+            # An older checkpoint lacks this key, and its run never counted the data. Counting now
+            # could change the solver that the run continues with.
             self._was_counted = mark.get("endless", bool(mark["position"]))
 
     def _open(self, shuffled: bool) -> cursor.Cursor:

@@ -75,7 +75,7 @@ class LossDerivatives:
         self._hyper_direction = self._hyper_layout.join(relative_noise(hyper, seed=3))
         self._buffers = Buffers(*(list(map(_widened, group)) for group in call.buffers))
         if call.trace.pads:
-            # A penalty gives a padding row a gradient near its start, but none at the start.
+            # Find the padding rows at the call itself: nearby, a penalty gives them a gradient.
             with InFloat64():
                 objective = Objective(self._function, self._layout, call.loss.kind)
                 at_start = objective.gradient(self._layout.join(params), leaf_copies(hyper)).vector
@@ -201,7 +201,7 @@ class InFloat64(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self._copies: dict[int, Tensor] = {}
-        """One copy for the id of each narrow tensor, so that what is done to it in place lasts."""
+        """The float64 copy of each tensor, by id. It is reused so that in-place writes last."""
         self._narrow: list[Tensor] = []  # the tensors are held so that no id is used twice
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -226,7 +226,7 @@ class InFloat64(TorchFunctionMode):
 
 
 def _is_narrow(value: Any) -> bool:
-    """Whether this is a tensor to widen. MKL-DNN tensors cannot be widened."""
+    """Whether this tensor should be converted to float64, which MKL-DNN tensors cannot be."""
     return isinstance(value, Tensor) and value.dtype in _WIDER and not value.is_mkldnn
 
 

@@ -34,14 +34,14 @@ class Guards:
     def __init__(self, inner: Loss, outer: Loss, passed: PassedChecks, enabled: bool) -> None:
         self._inner, self._outer, self._passed, self._enabled = inner, outer, passed, enabled
         self._originals: dict[str, str] = {}
-        """For each function of hyper that was seen, a message if it used an original."""
+        """For each function of hyper, a message if it used the user's tensors, not our copies."""
         self._settings: dict[str, tuple[SettingsFunction, Tensors, int]] = {}
         """The functions that set the inner optimiser and have yet to be checked, by name."""
         self._steps, self._awaits_review = 0, False
         self.found: dict[str, str] = {}
         """The faults so far, as messages by cause."""
         self.unchecked = ""
-        """Why a check could not be made. It is no warning, since a correct loss can cause it."""
+        """Why a check could not be made. This is not warned of, as a correct loss can cause it."""
 
     def prepare(self, state: State) -> None:
         if self._awaits_review:  # the last solve was a dry run, or it failed
@@ -53,7 +53,7 @@ class Guards:
             state.params = state.params.clone()
 
     def note_result(self, name: str, tensors: Tensors) -> None:
-        """Look for the original hyper in the first result of a function such as `inner_lr`."""
+        """Check that a function such as `inner_lr` used its argument, not the user's own hyper."""
         if self._enabled and name not in self._originals:
             hyper, reached = self._inner.hyper, set(map(id, graph_leaves(tensors)))
             pairs = zip(hyper.labels, hyper.tensors, strict=True)
@@ -158,7 +158,7 @@ def _check_settings(
 
 
 def _originals_used(loss: Loss) -> dict[str, bool]:
-    """Return a message for each original that a loss used, and whether it also used the copy."""
+    """Describe each of the user's tensors that a loss used, and say if it used our copy too."""
     if not (used := loss.monitor.originals_used):
         return {}
     labels = (*loss.params.labels, *loss.hyper.labels)
@@ -169,7 +169,7 @@ def _originals_used(loss: Loss) -> dict[str, bool]:
 
 
 def refuse_originals(loss: Loss) -> None:
-    """Raise if a loss used an original and not its copy, whose gradient would silently be zero."""
+    """Raise if a loss used the user's tensor in place of our copy, whose gradient is then zero."""
     for message, also_copy in _originals_used(loss).items():
         if not also_copy:
             raise ProblemError(message)

@@ -15,9 +15,9 @@ from solvers.derivatives.autodiff import grad
 from solvers.torch_private import has_post_accumulate_hook
 
 ALWAYS_COMPARED = 10**6
-"""A loss that touches more values than this is compared only if it is suspect."""
+"""A loss with more entries than this gets finite differences only if its trace looks suspect."""
 MOST_COMPARED = 10**8
-"""A loss that touches more values than this is never compared: in float64 it might not fit."""
+"""A loss with more entries than this gets no finite differences, as float64 might not fit."""
 UNCHECKED = "unchecked"
 """The cause of a finding which says only that a check could not be made."""
 
@@ -39,7 +39,7 @@ class SolverAssumptions(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A message for the user. A trainer gives one for each cause, and stores the causes."""
+    """A fault that a guard found. A trainer warns once for each cause, and stores the causes."""
 
     cause: str
     message: str
@@ -59,7 +59,7 @@ def unchecked(subject: str, error: Exception) -> Finding:
 class PassedChecks:
     """The checks that one `Problem` has passed, which its later solves can skip.
 
-    A check whose result may depend on the tensors' values is repeated in the watched solves.
+    A check that may depend on the tensors' values is repeated ever less often: see `is_watched`.
     """
 
     def __init__(self) -> None:
@@ -153,7 +153,7 @@ class LossChecks(contextlib.ExitStack):
         loss = self._inner if name == "inner" else self._outer
         inner, reader = self._replay(self._inner), self._replay(loss)
         if not (inner.is_repeatable and reader.is_repeatable):
-            # Noise from elsewhere does no harm, but a memory of earlier params does.
+            # Random noise does no harm, but a value kept from earlier params does.
             if reader.is_repeatable or not reader.trace.cuts:
                 return ""
             return (

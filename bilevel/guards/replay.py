@@ -93,7 +93,7 @@ class ReplayedCall:
 
 
 class ModelState(NamedTuple):
-    """Some state that the inner loss leaves in a model, and whether another call depends on it."""
+    """State that the inner loss leaves in a model, and whether another call depends on it."""
 
     names: list[str]
     matters: bool = False

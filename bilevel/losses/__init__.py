@@ -1,1 +1,1 @@
-"""The user's losses as functions of plain tensors, and what surrounds each call."""
+"""The user's losses as functions of plain tensors, and the monitoring of their calls."""

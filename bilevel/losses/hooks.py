@@ -53,7 +53,7 @@ class Hooks:
     def _apply_to(self, index: int, gradient: Tensor) -> Tensor:
         for hook in self._hooks[index]:
             if id(hook) not in self._active:
-                # Try it detached first: a hook that only logs might keep a graph, or fail on one.
+                # Try a detached gradient first: a logging hook might keep a graph, or fail on one.
                 with GLOBAL.untouched(["torch"]):
                     if torch.equal(_call(hook, gradient.detach()), gradient):
                         continue

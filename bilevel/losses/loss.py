@@ -201,7 +201,7 @@ class BatchLoss(Traceable):
         shares: list[float] | None = None,
     ) -> None:
         self.is_pure = False
-        """Whether a call used no random draws and no buffers, so the next step can reuse this."""
+        """Whether a call used no random draws or buffers, so the next step can reuse this loss."""
         self.loss, self._batches, self._buffers = loss, batches, buffers
         self.metrics: Metrics = {}
         self.buffers_after = buffers

@@ -33,7 +33,7 @@ class SavedCall(NamedTuple):
 
 @dataclass
 class LossHistory:
-    """What earlier solves of the same `Problem` saw of one loss. It spares later ones some work."""
+    """What earlier solves of a `Problem` saw of one loss, so that later solves can watch less."""
 
     repeats: Counter[int] = field(default_factory=Counter)
     """For the graph of a solve's first call, how many later batches did nothing new."""
@@ -70,7 +70,7 @@ class CallMonitor:
         self.running: SavedCall | None = None
         """A watched call that has started and not returned."""
         self.originals_used: dict[int, bool] = {}
-        """For the index of each original that the loss used, whether it also used its copy."""
+        """Whether the loss also used our copy, by the index of each user's tensor that it used."""
         self.draws_beyond_torch = False
         """Whether the loss has drawn from a generator other than torch's global one."""
         self._features: list[set[Hashable]] = []

@@ -22,7 +22,7 @@ _LIBRARIES = tuple(
 _TO_NUMBERS = {"item", "tolist", "numpy", "__float__", "__array__"}
 _UNUSUAL = {"grad", "_make_dual", "_unpack_dual", "gumbel_softmax", "to_sparse"}
 _ONLY_FIRST_IS_READ = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
-"""These take only a shape, a dtype or a device from their other arguments."""
+"""These functions take only a shape, a dtype or a device from any argument after the first."""
 
 
 class Trace(TorchFunctionMode):
@@ -31,7 +31,7 @@ class Trace(TorchFunctionMode):
     def __init__(self, params: Tensors) -> None:
         super().__init__()
         self.cuts: list[str] = []
-        """Where a value left the graph, and may have come back into it as a constant."""
+        """The cuts: lines where a value left autograd's graph, and may have become a constant."""
         self.reads: dict[str, object] = {}
         """The cuts that made a Python number which was not seen again, and may only be logged."""
         self.gradient_overrides: list[str] = []
@@ -49,7 +49,7 @@ class Trace(TorchFunctionMode):
         self._params, self._versions = params, list(map(version_of, params))
         self._seen: dict[int, Tensor] = {}  # the tensors are held so that no id is used twice
         self._cut_of: dict[int, str] = {}
-        """For the id of each tensor that was computed from a detached value, the cut."""
+        """The cut behind each tensor computed from a detached value, by the tensor's id."""
         self._pending_numbers: list[str] = []
         """The cuts that made a Python number since the last differentiable operation."""
 

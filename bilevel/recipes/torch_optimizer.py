@@ -173,7 +173,7 @@ class Schedule:
 
     def _advance(self, step: int) -> None:
         try:
-            # Torch warns that no optimiser step was taken.
+            # Silence torch's warning that no optimiser step was taken.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 self._copy.step()
         except ValueError as error:

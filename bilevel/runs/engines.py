@@ -36,8 +36,8 @@ _WORKER_REPLACED = "A worker stopped while some jobs"
 _PLAIN_LOGS = {"RAY_DEDUP_LOGS": "0", "RAY_COLOR_PREFIX": "0"}
 # Despite its name, the second variable keeps Ray on the loopback address on every system.
 _OFFLINE_VARIABLES = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-# By default Ray finds its address by routing towards a public DNS server. That switch is read only
-# when Ray is imported. Its API server also queries cloud metadata services, even with usage
+# By default Ray finds its address by routing towards a public DNS server, and reads the variable
+# above only on import. Its API server also queries cloud metadata services, even with usage
 # statistics off, and that has no public switch.
 _OFFLINE_PATCHES = {
     "ray._private.ray_constants.ENABLE_RAY_CLUSTER": False,

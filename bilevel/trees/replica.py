@@ -81,7 +81,7 @@ def substitute(value: Any, replacements: Replacements) -> Any:
         return functools.partial(value.__func__, replacements[id(value.__self__)])
     if isinstance(value, functools.partial):
         if value.func is checkpoint and value.keywords.get("use_reentrant") is not False:
-            return functools.partial(value, use_reentrant=False)  # reentrant hides params
+            return functools.partial(value, use_reentrant=False)  # reentrant mode hides params
         parts = (value.func, value.args, value.keywords)
         function, args, keywords = new_parts = substitute(parts, replacements)
         return value if new_parts is parts else functools.partial(function, *args, **keywords)

@@ -133,7 +133,7 @@ class Candidate(Stateful, bilevel.OuterRule):
         if "reward.level" in following:
             proposed = self._regression.weights(spent)
             following["reward.level"] = following["reward.level"] + self.averaging.shrink(proposed)
-        # Going by the difference keeps the rounding that stored runs were made with.
+        # This equals `following`, but rounds as earlier releases did, so stored runs repeat.
         return {name: hyper[name] - (hyper[name] - value) for name, value in following.items()}
 
     def state_dict(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ PROBE_MEMORY = 0.99
 DEAD_ZONE = 2.0
 """The |t| up to which a single weight stays at its initial value."""
 T_CUTOFF = 1.5
-"""The opposing t-statistic at which a regression weight is 0. It starts to shrink at 1 less."""
+"""A regression weight shrinks to 0 as the t-statistic against it rises from 0.5 to this value."""
 
 
 class DualAveraging(Stateful):

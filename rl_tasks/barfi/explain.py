@@ -89,7 +89,7 @@ def _regression_note(peak: float) -> str:
 
 
 def _effect_alone(selection: CandidateSelection, candidate: int) -> str | None:
-    """Describe the effect of one heuristic, if the candidate that followed only it has won."""
+    """Describe the effect of one heuristic, if the candidate that followed it alone has won."""
     records = selection.records
     if candidate != selection.leader or not _has_learned(records[candidate], records[IGNORE]):
         return None

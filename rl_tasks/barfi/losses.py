@@ -35,7 +35,7 @@ class Hyper(nn.Module):
 
 @dataclass(frozen=True)
 class RolloutBatch:
-    """A rollout with what it takes to compute the advantages of any learned reward."""
+    """A rollout, with all that is needed to compute the advantages of any learned reward."""
 
     steps: StepTensors
     units: Tensor
@@ -52,7 +52,7 @@ class RolloutBatch:
 
     @property
     def has_no_primary_signal(self) -> bool:
-        """Whether r_p cannot tell any two steps apart, and so gives no hypergradient."""
+        """Whether r_p is constant, and 0 if an episode terminated, so gives no hypergradient."""
         primary = self.steps.rewards[:, 0]
         return bool((primary == primary[0]).all() and not (primary[0] and self.terminated.any()))
 

@@ -47,7 +47,7 @@ class CandidateRecord(Stateful):
     spent: float = 0.0
     """The share of the budget that the candidate has used."""
     queue: float = 0.0
-    """The budget used, divided by the candidate's share of turns. The lowest plays next."""
+    """The budget used, divided by the candidate's share of turns. The lowest value plays next."""
 
     @classmethod
     def new(cls, trust: Sequence[float]) -> "CandidateRecord":
@@ -66,7 +66,7 @@ class CandidateRecord(Stateful):
 
     @property
     def score(self) -> float:
-        """The mean recent return. Of four or more, the best is left out as possible luck."""
+        """The mean recent return. Given four or more, the best is dropped as possible luck."""
         returns = np.sort(self.recent_returns)
         return float(returns[: -1 if len(returns) >= 4 else None].mean())
 
@@ -90,7 +90,7 @@ class CandidateRecord(Stateful):
 
 
 def thirds(values: Array) -> list[Array]:
-    """Split values into early, middle and late thirds. Fewer than three give the last in each."""
+    """Split values into early, middle and late thirds. With under three, each is the last value."""
     return np.array_split(values[::-1], 3)[::-1] if len(values) >= 3 else [values[-1:]] * 3
 
 
@@ -151,7 +151,7 @@ class CandidateSelection(Stateful):
         shares = self._shares()
         playing = (index for index, share in enumerate(shares) if share)
         chosen = min(playing, key=lambda index: (self.records[index].queue, index != self.leader))
-        for record in self.records:  # a candidate that sat out gets no turns to catch up
+        for record in self.records:  # a candidate that has not played gets no turns to catch up
             record.queue = max(record.queue, self.records[chosen].queue)
         return Turn(chosen, shares[chosen], chosen == self.leader)
 
@@ -189,7 +189,7 @@ class CandidateSelection(Stateful):
     def _choose_leader(self) -> None:
         leader = self.records[self.leader]
         scores = {i: r.score for i, r in enumerate(self.records) if self.has_found_reward(i)}
-        if not scores:  # nobody has found r_p, so assume that the heuristics are meant to help
+        if not scores:  # no candidate has found r_p, so assume that the heuristics help
             self.leader = FOLLOW if self.worst < math.inf else IGNORE
         elif self.leader not in scores or max(scores.values()) > leader.score_to_beat:
             self.leader = max(scores, key=scores.__getitem__)

@@ -41,7 +41,7 @@ class Actions:
         return actions
 
     def score(self, outputs: Array, log_std: Array, actions: Array) -> tuple[Array, Backward]:
-        """Do what `Head.score` does, for all the heads together."""
+        """Return the log-probabilities under all heads, and a function for their gradients."""
         scores = [
             head.score(outputs[rows], log_std[rows], actions[own]) for head, rows, own in self.heads
         ]

@@ -120,7 +120,7 @@ class Moments:
 
 
 class Normaliser:
-    """Standardises Box inputs by their running moments. The pixels of an image share theirs."""
+    """Standardises Box inputs by their running moments. An image's pixels share their moments."""
 
     def __init__(self, observations: Observations) -> None:
         self.observations, self.moments = observations, Moments(observations.size)

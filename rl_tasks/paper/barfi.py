@@ -81,7 +81,7 @@ class ReplayBarfi:
                 state.scales.measure(batch, settings.discount, state.alignment)
             state.weight_search.should_restart(played)
             if settings.authors_details:
-                state.remember([])  # trims the buffer, as the authors' never exceeds its capacity
+                state.remember([])  # trims the buffer to its capacity, as the authors' code does
             self._start(self.policy)
 
     def _start(self, policy: ReplayPolicy) -> None:

@@ -40,7 +40,7 @@ class BarfiState(Stateful):
         entropy = settings.entropy if settings.authors_details else 0.0
         self.warmup = PolicyGradient(collector, settings, rng, naive, settings.policy_lr, entropy)
         self.buffer: list[Episode] = []
-        """The episodes that the inner level replays. The warm-up's may exceed `buffer_episodes`."""
+        """The episodes that the inner level replays. In warm-up it may exceed `buffer_episodes`."""
         self.values = LinearValues.for_baseline(settings.baseline, size, collector.limit, outputs=2)
         self.scales = Scales()
         blended = task.reward is None and settings.reward_heads != "random"

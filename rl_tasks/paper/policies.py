@@ -220,7 +220,7 @@ Map = Callable[[Array], Array]
 
 LARGE = 500_000
 """The number of feature entries from which `readout` uses its own loops. Beyond the CPU's cache,
-BLAS spends most of its time on packing them."""
+BLAS spends most of its time on packing the features."""
 
 
 def readout(weight: Tensor, bias: Tensor, features: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from rl_tasks.stateful import Stateful
 MIN_UPDATES, MIN_ROLLOUT_STEPS = 24, 64
 """A small budget shortens rollouts to allow MIN_UPDATES, but not below MIN_ROLLOUT_STEPS."""
 MIN_STEPS_PER_ENV = 8
-"""Each environment's least steps in a rollout, so that advantages look ahead in a wide vector."""
+"""The fewest steps of each environment in a rollout, so that advantages can still look ahead."""
 MASK_LOSS_WEIGHT = 0.1
 """The weight of a loss that teaches the network the action masks, for use without a mask."""
 

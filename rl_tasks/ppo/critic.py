@@ -28,7 +28,7 @@ def accumulated(columns: Array, discount: float, continues: Array) -> Array:
 
 
 class Critic(Stateful):
-    """Works on rewards divided by their `units`, so that their scales do not matter."""
+    """A value network for rewards divided by their `units`, so that their scales do not matter."""
 
     STORED: ClassVar = {
         "network": "network",
@@ -44,7 +44,7 @@ class Critic(Stateful):
         self._optimizer = ClippedAdam(self._passes)
         self._returns = Moments(rewards)
         self._so_far: dict[int, list[float]] = {}
-        """The discounted sum of each unfinished episode's past rewards, by its number."""
+        """The discounted sum of each unfinished episode's past rewards, by the episode's number."""
 
     def __call__(self, inputs: Array) -> Array:
         """Return the values, which are 0 for a reward that has never been paid.
@@ -63,7 +63,7 @@ class Critic(Stateful):
 
     @torch.no_grad()
     def measure(self, rollout: Rollout, rewards: Array, discount: float) -> None:
-        """Update `units`."""
+        """Update `units` with a rollout's rewards."""
         stops = np.flatnonzero(~rollout.continues)
         starts = np.append(0, stops[:-1] + 1)
         terms = rewards.astype(np.float64)

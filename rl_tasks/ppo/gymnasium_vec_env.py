@@ -56,7 +56,7 @@ def _info_of(infos: dict[str, Any], env_id: int) -> dict[str, Any]:
 
 
 class GymnasiumVecEnv(VecEnv):
-    """Playback starts at the whole vector's last reset, since one member may not be seedable."""
+    """A user's vector environment. It is restored by playing back from the last reset of all."""
 
     in_lockstep = True
     PLAYBACK_STEPS, PLAYBACK_EPISODES = 4096, 32
@@ -94,7 +94,7 @@ class GymnasiumVecEnv(VecEnv):
     def step(self, env_ids: list[int], actions: Array) -> Iterable[Transition]:
         every = np.zeros((self.size, self.actions.width), np.float32)
         every[env_ids] = actions
-        for env_id in set(range(self.size)) - set(env_ids):  # these step too, so obey their masks
+        for env_id in set(range(self.size)) - set(env_ids):  # all envs step, so obey all masks
             _, info = self._observed[env_id] or (None, {})
             if (mask := info.get("action_mask")) is not None:
                 offsets = self.actions.offsets(mask)[:, None]

@@ -95,7 +95,7 @@ class RolloutBuffer:
         """Observations, actions, outputs and offsets, for each call of the policy."""
         self.rewards: list[float] = []
         self.places: list[int] = []
-        """Three entries for each step: its environment, its episode, and its index in that."""
+        """Three entries for each step: its environment, its episode, and its index there."""
         self._finished: list[FinishedEpisode] = []
         self._endings: dict[int, Any] = {}
         self._terminations: list[int] = []

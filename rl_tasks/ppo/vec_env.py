@@ -82,8 +82,7 @@ class EnvCopies(VecEnv):
 
     in_lockstep = False
     _owners: ClassVar["WeakValueDictionary[int, EnvCopies]"] = WeakValueDictionary()
-    """The current user of each environment, for a task whose function always returns the same
-    one."""
+    """The `EnvCopies` that uses each environment, in case a task always returns the same one."""
 
     def __init__(self, task: Task, actions: Actions, size: int, frozen: Statistics | None) -> None:
         self.task, self.actions, self.size, self._frozen = task, actions, size, frozen is not None

@@ -121,7 +121,7 @@ class Compiler:
         hyper: Tensors,
         *arguments: Tensor | float,
     ) -> list[Any] | None:
-        """Run a routine on a traced loss. `key` identifies all of it but the arguments."""
+        """Run a routine on a traced loss. `key` identifies the routine but not its arguments."""
         captured, count = traced.captured, len(arguments)
 
         def on_script(params: Tensor, *given: Any) -> Sequence[Any]:
@@ -207,7 +207,7 @@ def _has_custom_backward(results: list[Any]) -> bool:
 
 
 def _are_alike(first: Traced, second: Traced) -> bool:
-    """Whether two traces agree. A loss that keeps state shows it by its second call."""
+    """Whether two traces agree. They differ if the loss keeps state between calls."""
     if first.programs is not second.programs:
         return False
     pairs = zip(first.captured, second.captured, strict=True)

@@ -25,7 +25,7 @@ def gauss_newton(objective: Objective, params: Tensor, hyper: Tensors) -> Linear
     params, known = params.detach().requires_grad_(), objective.known
     split = _Split(objective, params, hyper, known.get("at_layers", False))
     if "at_layers" not in known:
-        # A model that ends in log_softmax, or in its own loss, holds all the curvature itself.
+        # If the model ends in log_softmax or its own loss, split at its layers instead.
         known["at_layers"] = not split.recording.by_user.tensors and split.is_flat()
         if known["at_layers"]:
             split = _Split(objective, params, hyper, at_layers=True)

@@ -1,7 +1,7 @@
 """A second derivative for the CPU's fused attention, which torch lacks.
 
 Plain formulas keep several matrices of length × length for each head, and autograd makes a dozen
-more. Here the fused kernel does the first two passes, and the third builds a few at a time.
+more. Here the fused kernel runs forward and backward, and the double backward works in chunks.
 """
 
 import functools

@@ -99,7 +99,7 @@ def watch_custom_functions(nodes: Iterable[Node]) -> list[str] | None:
     suspects: list[str] = []
     custom: list[Any] = [node for node in nodes if isinstance(node, BackwardCFunction)]
     for node in custom:
-        if "bilevel" not in node.metadata:  # a second look would run a checkpoint again
+        if "bilevel" not in node.metadata:  # watching twice would rerun a checkpoint
             node.metadata["bilevel"] = True
             _watch(node, suspects)
     return suspects if custom else None

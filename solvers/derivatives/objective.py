@@ -136,7 +136,7 @@ class Objective:
         return traced and self.run(traced, key, routine, params, hyper)
 
     def is_settled_and_small(self) -> bool:
-        """Whether the loss's trace is final, and a call costs more than its arithmetic."""
+        """Whether the loss's trace is final, and so small that call overhead dominates its cost."""
         own = self.compiler and self.function
         if not (isinstance(own, Traceable) and own.is_final and own.traced and not self.is_hooked):
             return False

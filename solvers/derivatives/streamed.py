@@ -19,7 +19,7 @@ class Streamed(Objective):
     """
 
     mean: Callable[[Callable[[Objective], Gradients], str], Gradients]
-    """Averages a term over the examples of one pass. The string names it in the progress."""
+    """Averages a term over the examples of one pass. The string labels the progress line."""
 
     def gradient(self, params: Tensor, hyper: Tensors) -> Gradient:
         return self._mean_gradient(lambda batch: batch.gradient(params, hyper), params.detach())

@@ -92,7 +92,7 @@ class InnerProblem:
 
     @property
     def path_depends_on_hyper(self) -> bool:
-        """Whether hyper may set the start or the optimiser's settings, as only unrolling sees."""
+        """Whether hyper may set the start or the optimiser's settings, which needs unrolling."""
         learned = self.plan is not None and self.plan.is_learned
         return self.start.requires_grad or self.learning_rate is not None or learned
 

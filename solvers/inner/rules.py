@@ -69,7 +69,7 @@ def split_decay(values: Values) -> tuple[Value, Value]:
 
 def is_on(value: Value) -> bool:
     """Whether a setting has an effect. A tensor has one even at zero, through its derivative."""
-    # Asking torch whether a number is a tensor is slow.
+    # Test for a number first, since `isinstance(value, Tensor)` is slow on a number.
     return (type(value) not in _NUMBERS and isinstance(value, Tensor)) or bool(value != 0)
 
 

@@ -36,7 +36,7 @@ def _iteration(
     torch.add(preconditioned, direction, alpha=alignment / previous, out=direction)
     image = product(direction)
     p_h_p = dot(direction, image)
-    # In compiled code this is a tensor, and may overflow. The caller then discards the residual.
+    # Compiled code cannot branch on pᵀHp. If the step overflows, the caller drops the residual.
     if isinstance(p_h_p, Tensor) or p_h_p * torch.finfo(x.dtype).max > alignment:
         residual.sub_(image, alpha=alignment / p_h_p)
     return x, residual, direction, image, p_h_p, dot(residual, residual)

@@ -1,4 +1,4 @@
-"""No linear solve at all."""
+"""The identity in place of the inverse Hessian, so that no linear solve is needed."""
 
 from typing import Literal
 

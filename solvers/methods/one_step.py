@@ -48,7 +48,7 @@ class OneStep(Pointwise):
         problem, params = solution.problem, solution.params
         step = problem.precondition(cotangent) if problem.precondition else cotangent.clone()
         size = self._step_size(solution, step, cotangent)
-        # The two points take turns in the step's own memory, since a model may be large.
+        # Both points of the difference reuse the memory of `step`, since a model may be large.
         ahead = solution.objective.hyper_gradient(step.mul_(size).add_(params), problem.hyper)
         ahead = [None if part is None else part.clone() for part in ahead]
         behind = solution.objective.hyper_gradient(step.neg_().add_(params, alpha=2), problem.hyper)

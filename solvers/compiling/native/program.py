@@ -148,7 +148,7 @@ class _Invocation:
         held, slots, results = list(arguments), list(arguments), stage.results.copy()
         for at, form in stage.tensors:
             given = held[at]
-            # Machine code checks nothing. The first stage's arguments chose the program.
+            # C checks no shapes, and only the first stage's were matched to the program.
             if index and not (form == (given.shape, given.dtype) and given.is_cpu):
                 given = held[at] = given.to("cpu", form[1]).reshape(form[0])
             if not given.is_contiguous():

@@ -40,7 +40,7 @@ def record(routine: Any, arguments: Sequence[Tensor | float]) -> tuple[Graph, li
     A float argument other than zero becomes a tensor, and so may change.
     """
     recorder = _Recorder()
-    # Storage of their own tells the arguments apart, even if they are views of one tensor.
+    # Give each argument its own storage, so that views of one tensor can be told apart.
     given = [recorder.argument(a, lambda t: from_dlpack(t.contiguous())) for a in arguments]
     pairs = list(zip(arguments, given, strict=True))
     numbers = _Numbers([own for a, own in pairs if isinstance(a, float)])
@@ -204,7 +204,7 @@ class _Recorder(TorchDispatchMode):
 
         keywords = tuple((name, encode(given)) for name, given in kwargs.items())
         details = {"operation": func, "arguments": encode(args), "keywords": keywords}
-        # As text, 1 differs from 1.0.
+        # Compare the numbers as text, so that 1 and 1.0 count as different arguments.
         numbers = repr([given for given in args if isinstance(given, int | float)])
         call = self._add(graph.TorchCall, (torch.bool, (), ()), tuple(views), numbers, **details)
         assert isinstance(call, graph.TorchCall)

@@ -58,7 +58,7 @@ class Tape(TorchFunctionMode):
         self.left_autograd = False
         self.obstacle = ""
         self._calls: list[tuple[Any, ...]] = []
-        self._values: list[Tensor] = []  # holding them keeps their ids apart
+        self._values: list[Tensor] = []  # held so that no id is used twice
         self._slots: dict[int, int] = {}
         self._input_slots: list[int] = []
         self._versions: list[int] = []
