@@ -24,6 +24,8 @@ class Quota:
     def __init__(self, changes: Sequence[WeightChange], rows_per_batch: int) -> None:
         self._changes, self._rows_per_batch = changes, rows_per_batch
         self._counter: Quota | None = None
+        self._owed: np.ndarray
+        self._drawn: np.ndarray
         self._restart()
 
     def next_batch(self) -> dict[int, range]:
@@ -60,5 +62,5 @@ class Quota:
 
     def _restart(self) -> None:
         self.step = 0
-        self._owed: np.ndarray = np.zeros(len(self._changes[0].weights))
-        self._drawn: np.ndarray = np.zeros(len(self._owed), int)
+        self._owed = np.zeros(len(self._changes[0].weights))
+        self._drawn = np.zeros(len(self._owed), int)
