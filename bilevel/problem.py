@@ -86,7 +86,8 @@ class Problem:
     arguments, a missing second derivative, a result that is not finite, and no gradient at all."""
     preconditioner: torch.optim.Optimizer | None = None
     """Any optimiser that is training params in your own loop. The solver `one_step` scales the
-    outer gradient by its present learning rates and second moments. Other solvers ignore it."""
+    outer gradient by its present lr / (√v + 0.1·mean(√v) + eps), where v is a tensor's second
+    moment, or by lr alone if it has none. Give `inner_steps=0` with it. Other solvers ignore it."""
 
     def __post_init__(self) -> None:
         for name in ("inner", "outer", "inner_start", "inner_lr", "curvature_loss"):

@@ -50,7 +50,7 @@ class StreamedRows:
         self._rows, self._position = self._endless(), 0
 
     def read(self, positions: Sequence[int]) -> list[Any]:
-        """Positions must ascend. Going back, as after a resume, reads from the start again."""
+        """Return the rows at ascending positions. Going back reads from the start again."""
         if positions[0] < self._position:
             self._rows, self._position = self._endless(), 0
         found = []
@@ -85,7 +85,7 @@ Rows = IndexedRows | StreamedRows
 
 
 def rows_of(dataset: Any, label: str, seed: Sequence[int]) -> Rows:
-    """`label` names the dataset in errors."""
+    """Return the reader that suits a dataset, or an error that calls the dataset `label`."""
     if isinstance(dataset, DataLoader):
         raise ProblemError(
             f"The {label} is a DataLoader, but a mixture makes its own batches. Give the loader's "

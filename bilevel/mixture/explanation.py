@@ -10,10 +10,10 @@ from bilevel.mixture.schedule import WeightChange
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CLEAR_SCORE, _MANY_EPOCHS, _MOST_BANDS = 2.0, 2.0, 10
+_SIGNIFICANT, _MANY_EPOCHS, _MOST_BANDS = 2.0, 2.0, 10
 
 
-class Finding(NamedTuple):
+class SourceSummary(NamedTuple):
     """What is known of one source."""
 
     share: float
@@ -21,23 +21,26 @@ class Finding(NamedTuple):
     start: float
     floor: float
     cap: float
-    score: float
-    """Its advantage over the other sources, in standard errors."""
+    t_statistic: float
+    """How much more it helped than the other sources, in standard errors."""
     epochs: float | None
 
 
-def sentence(name: str, finding: Finding) -> str:
-    share, weight, start, floor, cap, score, epochs = finding
+def sentence(name: str, summary: SourceSummary) -> str:
+    share, weight, start, floor, cap, t_statistic, epochs = summary
     text = f"{name} made up {share:.1%} of the examples, from a starting weight of {start:.1%}"
     if epochs and epochs >= _MANY_EPOCHS:
         text += f", and was read {epochs:.0f} times over"
     if floor >= cap:
         return f"{text}; its weight was fixed."
-    if abs(score) < _CLEAR_SCORE:
+    if np.isnan(t_statistic):
+        return f"{text}; it has not been measured yet."
+    if abs(t_statistic) < _SIGNIFICANT:
         text += "; it was not clearly better or worse for the target than the rest"
     else:
-        more = "more" if score > 0 else "less"
-        text += f"; it helped the target {more} than the rest, by {abs(score):.1f} standard errors"
+        more = "more" if t_statistic > 0 else "less"
+        errors = f"{abs(t_statistic):.1f} standard errors"
+        text += f"; it helped the target {more} than the rest, by {errors}"
     if weight <= floor or (weight >= cap and cap < 1):
         text += f", and is now at its {'floor' if weight <= floor else 'cap'}"
     return f"{text}."

@@ -8,11 +8,11 @@ import numpy as np
 from torch import nn
 
 from bilevel.data import sharding
-from bilevel.mixture.explanation import Finding
+from bilevel.mixture.explanation import SourceSummary
 from bilevel.mixture.live_model import LiveModel
 from bilevel.mixture.sampler import MEASURING, TRAINING, Collate, Sampler
 from bilevel.mixture.schedule import Quota, WeightChange
-from bilevel.mixture.slopes import MeanLoss, Slopes, measure_slopes
+from bilevel.mixture.slopes import MeanLoss, Measurement, measure_slopes
 from bilevel.mixture.weights import Bounds, ExponentiatedGradient
 from solvers.errors import BilevelError, BilevelWarning, ConfigError, NonFiniteError
 
@@ -27,7 +27,8 @@ TARGET_EXAMPLES_PER_SOURCE, FEWEST_TARGET_EXAMPLES = 4, 32
 class LoaderPlan(NamedTuple):
     """How a trainer's loader reads the mixture, as the trainer's callback reports it."""
 
-    first_step: int
+    skips_trained: bool
+    """Whether the loader itself skips the batches that have been trained on."""
     splits: bool
     """Whether the loader takes the batch of all ranks, and splits it among them itself."""
 
@@ -58,6 +59,9 @@ class MixtureLearner:
         self.changes = [WeightChange(0, bounds.start.tolist(), None)]
         self.sampler = Sampler(sources, targets, collate, seed)
         self.live, self._loss, self._bounds = LiveModel(model), loss, bounds
+        self.convert_batch: Callable[[Any], Any] = lambda batch: batch
+        """What a trainer does to its own batches, and so must be done to the measured ones."""
+        self.is_fixed = bounds.leave_no_choice
         self.loader_plan: LoaderPlan | None = None
         self._sources, self._targets = list(sources), list(targets)
         self._free = np.flatnonzero(bounds.floor < bounds.cap)
@@ -98,22 +102,22 @@ class MixtureLearner:
     def update_if_due(self) -> None:
         """Measure the slopes and change the weights, if `interval` batches have passed."""
         is_due = self._measured_at + self.interval <= self.step < self.steps
-        if not is_due or self._bounds.leave_no_choice:
+        if not is_due or self.is_fixed:
             return
         weights = np.array(self.changes[-1].weights)
         chosen, positions = self._choose_sources(weights), dict(self._measured_rows)
 
-        def measure() -> tuple[Slopes | None, int, list[int | None]]:
-            slopes = self._measure(chosen, positions) if self._has_trained() else None
-            return slopes, self._quota.step, [*map(self.sampler.size, self._sources)]
+        def measure() -> tuple[Measurement | None, int, list[int | None]]:
+            own = self._measure(chosen, positions) if self._has_trained() else None
+            return own, self._quota.step, [*map(self.sampler.size, self._sources)]
 
         found, drawn, sizes = zip(*_on_all_ranks(measure), strict=True)
         if all(found):
             rows_left = weights * (self.steps - self.step) * self.batch_size * self.sampler.ranks
             epochs_left = rows_left / [size or np.inf for size in sizes[0]]
-            gains = np.mean([slopes.gains for slopes in found], axis=0)
-            weights = self._rule.update(weights, chosen, gains, epochs_left)
-            target_loss = float(np.mean([slopes.target_loss for slopes in found]))
+            slopes = np.mean([each.slopes for each in found], axis=0)
+            weights = self._rule.update(weights, chosen, slopes, epochs_left)
+            target_loss = float(np.mean([each.target_loss for each in found]))
             # Batches that a loader has already fetched keep the weights that they were drawn by.
             first = max(self.step, self.changes[-1].step, *drawn)
             self.changes.append(WeightChange(first, weights.tolist(), target_loss))
@@ -122,7 +126,7 @@ class MixtureLearner:
         self._warn_of_small_target()
 
     def finish(self) -> None:
-        should_have_learned = self.steps > self.interval and not self._bounds.leave_no_choice
+        should_have_learned = self.steps > self.interval and not self.is_fixed
         if should_have_learned and len(self.changes) == 1:
             self.live.require_change(self.step)
 
@@ -130,11 +134,11 @@ class MixtureLearner:
         drawn = self._drawn()
         return (drawn / drawn.sum() if drawn.any() else self._bounds.start).tolist()
 
-    def findings(self) -> list[Finding]:
+    def summaries(self) -> list[SourceSummary]:
         sizes = map(self.sampler.size, self._sources)
         epochs = [size and count / size for count, size in zip(self._drawn(), sizes, strict=True)]
-        columns = self.shares(), self.changes[-1].weights, *self._bounds, self._rule.scores()
-        return [Finding(*row) for row in zip(*columns, epochs, strict=True)]
+        columns = self.shares(), self.changes[-1].weights, *self._bounds, self._rule.t_statistics()
+        return [SourceSummary(*row) for row in zip(*columns, epochs, strict=True)]
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -153,13 +157,11 @@ class MixtureLearner:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if missing := self.state_dict().keys() - state.keys():
             raise KeyError(*sorted(missing))
-        saved, own = (
-            (s["batch_size"], sorted(s["measured_rows"])) for s in (state, self.state_dict())
-        )
-        if saved != own:
+        datasets = sorted(state["measured_rows"])
+        if (state["batch_size"], datasets) != (self.batch_size, sorted(self._measured_rows)):
             raise ConfigError(
-                f"The saved mixture has batch_size={saved[0]} and reads {', '.join(saved[1])}. "
-                "Build this one in the same way."
+                f"The saved mixture has batch_size={state['batch_size']} and reads "
+                f"{', '.join(datasets)}. Build this one in the same way."
             )
         changes = [WeightChange(**change) for change in state["changes"]]
         self._rule.load_state_dict(state["rule"])
@@ -178,7 +180,7 @@ class MixtureLearner:
         return np.array(self._quota.drawn_before(self.step))
 
     def _choose_sources(self, weights: np.ndarray) -> list[int]:
-        """Favour the sources that weigh much, and still come back to the others."""
+        """Pick the sources to measure. Those with large weights are picked more often."""
         if len(self._free) <= SOURCES_AT_ONCE:
             return self._free.tolist()
         odds = weights[self._free] + 1 / len(weights)
@@ -201,41 +203,38 @@ class MixtureLearner:
             spans = zip(self._sources, map(range, before, now), strict=True)
             return [label for label, span in spans if self.sampler.has_bad_values(label, span)]
 
-    def _measure(self, chosen: list[int], positions: dict[str, int]) -> Slopes:
+    def _measure(self, chosen: list[int], positions: dict[str, int]) -> Measurement:
         """Measure on the rows from `positions` on, and move those past the rows that were read."""
         sources = [self._sources[index] for index in chosen]
         per_source = min(max(2 * self.batch_size // len(sources), FEWEST_ROWS), self.batch_size)
         per_target = min(max(self.batch_size // len(self._targets), FEWEST_ROWS), self.batch_size)
 
         def batches(labels: list[str], count: int) -> dict[str, Any]:
-            rows = {
-                label: self.sampler.measuring_rows(label, positions[label], count)
+            read, device = self.sampler.measuring_batch, self.live.device
+            return {
+                label: self.convert_batch(read(label, positions[label], count, device))
                 for label in labels
             }
-            return {
-                label: self.sampler.collated(own, self.live.device) for label, own in rows.items()
-            }
 
-        def slopes(per_source: int, per_target: int) -> Slopes:
+        def measure(per_source: int, per_target: int) -> Measurement:
             both = batches(sources, per_source), batches(self._targets, per_target)
             model, optimizer = self.live.model, self.live.optimizer
             return measure_slopes(model, self._loss, optimizer, *both, check_graph=not self.step)
 
         with self.sampler.seeded(MEASURING, self.step):
             try:
-                found = slopes(per_source, per_target)
+                found = measure(per_source, per_target)
             except NonFiniteError:  # a few rows may have no label where a whole batch has some
-                found = slopes(self.batch_size, self.batch_size)
-        for label in (*sources, *self._targets):
-            positions[label] += (
-                per_source if label in sources else per_target
-            ) * self.sampler.ranks
+                found = measure(self.batch_size, self.batch_size)
+        counts = dict.fromkeys(sources, per_source) | dict.fromkeys(self._targets, per_target)
+        for label, count in counts.items():
+            positions[label] += count * self.sampler.ranks
         return found
 
     def _warn_of_small_target(self) -> None:
         size = sum(self.sampler.size(label) or np.inf for label in self._targets)
         needed = max(FEWEST_TARGET_EXAMPLES, TARGET_EXAMPLES_PER_SOURCE * len(self._free))
-        if size < needed and not (self._has_warned or self._bounds.leave_no_choice):
+        if size < needed and not (self._has_warned or self.is_fixed):
             self._has_warned = True
             warnings.warn(
                 f"The target has only {size} examples for {len(self._free)} weights, which "

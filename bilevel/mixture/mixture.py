@@ -89,6 +89,13 @@ class Mixture:
             seed=torch.initial_seed() if seed is None else _whole_number("seed", seed, least=0),
         )
         self._learner.live.use_optimizer(optimizer)
+        if steps <= interval and not self._learner.is_fixed:
+            warnings.warn(
+                f"With steps={steps} and interval={interval}, the weights would never be updated. "
+                "steps counts the batches of the whole run. For so short a run, lower interval.",
+                BilevelWarning,
+                stacklevel=2,
+            )
 
     def __len__(self) -> int:
         return self._learner.steps
@@ -125,8 +132,8 @@ class Mixture:
 
     def explain(self) -> dict[str, str]:
         """Say in a sentence what became of each source, and how strong the evidence was."""
-        findings = zip(self._names, self._learner.findings(), strict=True)
-        return {name: sentence(name, finding) for name, finding in findings}
+        summaries = zip(self._names, self._learner.summaries(), strict=True)
+        return {name: sentence(name, summary) for name, summary in summaries}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the weights and the target's loss over the run, and save the figure to `path`."""

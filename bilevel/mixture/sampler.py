@@ -45,7 +45,7 @@ class Sampler:
 
     def training_rows(self, dealt: Mapping[int, range], step: int, whole: bool) -> list[Any]:
         """Read this rank's part of a batch from `Quota`, or the `whole` batch of all ranks."""
-        # The ranks take the rows in turns. Starting by the step spreads a rare source over them.
+        # The ranks take the rows in turns. Who goes first changes, so all see the rare sources.
         ranks, turn, rows = 1 if whole else self.ranks, self.rank + step, []
         for source, positions in dealt.items():
             if own := positions[turn % ranks :: ranks]:
@@ -53,10 +53,10 @@ class Sampler:
             turn -= len(positions)
         return [rows[index] for index in torch.randperm(len(rows), device="cpu").tolist()]
 
-    def measuring_rows(self, label: str, start: int, count: int) -> list[Any]:
-        """Read `count` rows for each rank from position `start`, and return this rank's."""
+    def measuring_batch(self, label: str, start: int, count: int, device: torch.device) -> Any:
+        """Return this rank's batch, where each rank takes `count` rows from position `start` on."""
         first = start + self.rank * count
-        return self._measured[label].read(range(first, first + count))
+        return self.collated(self._measured[label].read(range(first, first + count)), device)
 
     def has_bad_values(self, label: str, positions: range) -> bool:
         """Tell whether these training rows of a source hold a NaN or an infinite number."""

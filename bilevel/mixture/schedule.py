@@ -16,7 +16,7 @@ class WeightChange(NamedTuple):
 
 
 class Quota:
-    """Deals out the rows of each batch, so that every source stays within a row or so of its due.
+    """Divides each batch among the sources, and carries fractions of a row over to the next.
 
     The counts depend only on the changes of weight, so replaying those finds any position again.
     """
@@ -34,7 +34,7 @@ class Quota:
         self._owed += np.multiply(self._changes[latest].weights, self._rows_per_batch)
         counts = self._owed.clip(0).astype(int)
         self._owed -= counts
-        # Rounding leaves a few rows over, or rarely a few short. They go by who is owed most.
+        # The rows that rounding leaves over go to the largest remainders. Rarely, some are short.
         for _ in range(abs(spare := self._rows_per_batch - int(counts.sum()))):
             source = self._owed.argmax() if spare > 0 else np.where(counts, self._owed, 2).argmin()
             counts[source] += 1 if spare > 0 else -1

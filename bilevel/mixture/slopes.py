@@ -19,8 +19,8 @@ _RADIUS = 0.02
 """The finite difference is this wide so that it stands out from the rounding of autocast."""
 
 
-class Slopes(NamedTuple):
-    gains: list[float]
+class Measurement(NamedTuple):
+    slopes: list[float]
     """For each source, the fall in the target's loss that a step on that source would cause."""
     target_loss: float
 
@@ -32,7 +32,7 @@ def measure_slopes(
     sources: Mapping[str, Any],
     targets: Mapping[str, Any],
     check_graph: bool = False,
-) -> Slopes:
+) -> Measurement:
     """Differentiate the targets' mean loss by the weights of the sources' losses.
 
     `sources` and `targets` hold one batch each, by the label that errors use. The losses run on
@@ -41,7 +41,7 @@ def measure_slopes(
     """
 
     def losses(model: nn.Module, batches: Mapping[str, Any]) -> Iterator[Tensor]:
-        return (_checked(loss(model, batch), label) for label, batch in batches.items())
+        return (_checked_loss(loss, model, batch, label) for label, batch in batches.items())
 
     def inner(model: nn.Module, weights: Tensor) -> Tensor:
         # The solver differentiates this by the weights alone, so no activations need be kept.
@@ -70,10 +70,15 @@ def measure_slopes(
     rounding = max(torch.finfo(tensor.dtype).eps for tensor in trained)
     radius = max(_RADIUS, rounding ** (1 / 3))
     step = hypergradient(problem, {"name": "one_step", "radius": radius})
-    return Slopes((-step.grad).tolist(), step.outer_loss)
+    return Measurement((-step.grad).tolist(), step.outer_loss)
 
 
-def _checked(value: Any, label: str) -> Tensor:
+def _checked_loss(loss: MeanLoss, model: nn.Module, batch: Any, label: str) -> Tensor:
+    try:
+        value: Any = loss(model, batch)
+    except Exception as error:
+        error.add_note(f"Mixture was calling loss on a batch of the {label}.")
+        raise
     if not (isinstance(value, Tensor) and value.is_floating_point() and value.numel() == 1):
         is_many = isinstance(value, Tensor) and value.numel() != 1
         found = f"shape {tuple(value.shape)}" if is_many else type(value).__name__
@@ -93,5 +98,6 @@ def _require_graph(value: Tensor, model: nn.Module) -> None:
     if set(map(id, graph_leaves([value]))).isdisjoint(map(id, model.parameters())):
         raise ProblemError(
             "loss does not depend on the model that it is given. Compute it from its first "
-            "argument, not from the original model, and do not detach it."
+            "argument, not from the original model, and do not detach it. To compile the model, "
+            "wrap the module in torch.compile, and do not replace its forward."
         )

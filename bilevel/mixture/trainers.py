@@ -34,7 +34,7 @@ class MixtureDataset(IterableDataset[Any]):
                 "A loader's workers would never see the mixture's new weights. Set num_workers=0, "
                 "or dataloader_num_workers=0."
             )
-        step = learner.loader_plan.first_step if learner.loader_plan else learner.step
+        step = 0 if learner.loader_plan and learner.loader_plan.skips_trained else learner.step
         while step < learner.steps:
             if learner.loader_plan is None and step >= learner.interval:
                 raise ProblemError(
@@ -59,9 +59,7 @@ def transformers_callback(mixture: "Mixture", learner: MixtureLearner) -> Any:
                 mixture.load_state_dict(_saved_state(state.stateful_callbacks))
             learner.live.use_optimizer(given["optimizer"])
             learner.start()
-            # After a resume, the trainer itself skips the batches that it has trained on.
-            first_step = learner.step if args.ignore_data_skip else 0
-            learner.loader_plan = LoaderPlan(first_step, splits=True)
+            learner.loader_plan = LoaderPlan(skips_trained=not args.ignore_data_skip, splits=True)
 
         def on_step_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
             learner.step = state.global_step * args.gradient_accumulation_steps
@@ -72,7 +70,7 @@ def transformers_callback(mixture: "Mixture", learner: MixtureLearner) -> Any:
         def on_epoch_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
             state.stateful_callbacks[_STATE_KEY] = mixture.state_dict()
 
-        # Saving the best model follows an evaluation.
+        # The trainer may decide to save after an evaluation too, if that was its best so far.
         on_evaluate = on_epoch_end
 
     return MixtureTrainerCallback()
@@ -89,10 +87,13 @@ def lightning_callback(mixture: "Mixture", learner: MixtureLearner) -> Any:
         state_key = _STATE_KEY
 
         def on_fit_start(self, trainer: Any, module: Any) -> None:
+            if (steps := trainer.max_steps * trainer.accumulate_grad_batches) > learner.steps:
+                _require_same("steps", learner.steps, steps)
             learner.live.use_optimizer(trainer.optimizers[0])
+            learner.convert_batch = trainer.precision_plugin.convert_input
             with trainer.precision_plugin.forward_context():
                 learner.start()
-            learner.loader_plan = LoaderPlan(learner.step, splits=False)
+            learner.loader_plan = LoaderPlan(skips_trained=False, splits=False)
 
         def on_train_start(self, trainer: Any, module: Any) -> None:
             loader = trainer.train_dataloader

@@ -16,16 +16,16 @@ PerSource = float | Mapping[str, float] | None
 RATE = 4.0
 """How far noise alone would move a log weight over a whole run, without the dead zone."""
 DEAD_ZONE = 0.8
-"""A weight stays at its start until its summed advantage is this many standard errors from zero."""
+"""A weight stays at its start until its scores sum to this many standard errors."""
 HALF_VALUE_EPOCHS = 4.0
-"""A source's slope counts half when this many more passes over it are still to come."""
+"""A source's slope is halved if the run will still go through it this many more times."""
 DEFAULT_FLOOR = 0.02
 """A source with no floor of its own keeps this share of its starting weight."""
 
 _FEWEST_MEASUREMENTS = 30
 """A shorter run gets no higher rate, which would make its weights swing."""
 _SPREAD_DECAY, _LARGEST_FALL = 0.7, 30.0
-_LARGEST_ADVANTAGE = 2.5
+_LARGEST_SCORE = 2.5
 
 
 class Bounds(NamedTuple):
@@ -79,48 +79,56 @@ def read_bounds(names: list[str], weights: PerSource, floor: PerSource, cap: Per
 class ExponentiatedGradient:
     """Exponentiated gradient (Kivinen and Warmuth, 1997) on standardised slopes, with a dead zone.
 
-    A source's advantage is its slope less the mixture's, over the spread of the slopes. Its log
-    weight moves from the start in proportion to the sum of its advantages. So the rule does not
+    A source's score is its slope less the mixture's, divided by the spread of the slopes. Its log
+    weight moves from the start in proportion to the sum of its scores. So the rule does not
     depend on the scale of the loss or of the learning rate.
     """
 
     def __init__(self, bounds: Bounds, measurements: float, share_measured: float) -> None:
-        """Each of the run's `measurements` will cover this share of the sources."""
+        """Set the rate for so many `measurements`, each of `share_measured` of the sources."""
         per_source = max(measurements, _FEWEST_MEASUREMENTS) * share_measured
         self._bounds, self._rate = bounds, RATE / math.sqrt(per_source)
         self._sums, self._squares = np.zeros((2, len(bounds.start)))
         self._variance = 0.0
 
     def update(
-        self, weights: np.ndarray, measured: list[int], gains: np.ndarray, epochs_left: np.ndarray
+        self, weights: np.ndarray, measured: list[int], slopes: np.ndarray, epochs_left: np.ndarray
     ) -> np.ndarray:
-        """Return new weights, given the gains of the `measured` sources."""
+        """Return new weights, given the slopes of the `measured` sources."""
         # A slope shows what one more row gives now, but not that later repeats will give less.
-        gains = gains / (1 + epochs_left[measured] / HALF_VALUE_EPOCHS)
+        slopes = slopes / (1 + epochs_left[measured] / HALF_VALUE_EPOCHS)
         shares = weights[measured] + 1e-3 / len(weights)
         shares /= shares.sum()
-        advantages = gains - shares @ gains
+        scores = slopes - shares @ slopes
         # Weighted, so that a harmful source which is already gone cannot drown out the others.
-        variance = float(shares @ advantages**2 / (1 - shares @ shares))
+        variance = float(shares @ scores**2 / (1 - shares @ shares))
         if not variance:
             return weights
-        # One freak measurement, or a fall in the learning rate, must not mute those that follow.
+        # After an outlier, an unlimited running variance would shrink many later scores to zero.
         before = min(self._variance or variance, _LARGEST_FALL * variance)
         self._variance = _SPREAD_DECAY * before + (1 - _SPREAD_DECAY) * variance
-        advantages /= math.sqrt(self._variance)
-        advantages = advantages.clip(-_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE)
-        self._sums[measured] += advantages
-        self._squares[measured] += advantages**2
+        scores /= math.sqrt(self._variance)
+        scores = scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        self._sums[measured] += scores
+        self._squares[measured] += scores**2
         centred = self._sums - weights @ self._sums
         excess = np.maximum(abs(centred) - DEAD_ZONE * np.sqrt(self._squares), 0)
         logs = self._rate * np.sign(centred) * excess
         return self._bounds.project(self._bounds.start * np.exp(logs - logs.max()))
 
-    def scores(self) -> np.ndarray:
-        """Return each source's advantage over the rest, in standard errors."""
-        centred = self._sums - self._bounds.start @ self._sums
-        errors = np.sqrt(self._squares) * (1 - self._bounds.start)  # the rest leaves it out
-        return np.divide(centred, errors, out=np.zeros_like(centred), where=errors > 0)
+    def t_statistics(self) -> np.ndarray:
+        """Return how far each source's scores lie above the other sources', in standard errors.
+
+        A source that has not been measured gets NaN.
+        """
+        start, sums, squares = self._bounds.start, self._sums, self._squares
+        with np.errstate(divide="ignore", invalid="ignore"):
+            others = (start @ sums - start * sums) / (1 - start)
+            others_error = np.sqrt(start**2 @ squares - start**2 * squares) / (1 - start)
+            # The errors add in full, since one source's high score is the others' low one.
+            return np.where(
+                squares > 0, (sums - others) / (np.sqrt(squares) + others_error), np.nan
+            )
 
     def state_dict(self) -> dict[str, Any]:
         sums, squares = self._sums.tolist(), self._squares.tolist()

@@ -69,3 +69,8 @@ def test_a_few_rows_without_a_label_are_no_error():
         return loss(model, batch) * (1.0 if len(batch[0]) == 16 else torch.nan)
 
     assert run(loss=nan_on_small_batches).weights["good"] > 0.7
+
+
+def test_a_run_too_short_to_learn_gets_a_warning():
+    with pytest.warns(bilevel.BilevelWarning, match="would never be updated"):
+        make(steps=5)

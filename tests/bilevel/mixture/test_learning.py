@@ -42,7 +42,7 @@ def test_the_slopes_are_products_of_the_gradients():
     expected = [0.1 * (gradient(batch) @ target).item() for batch in batches.values()]
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
     found = measure_slopes(model, loss, optimizer, batches, targets)
-    assert found.gains == pytest.approx(expected, rel=1e-3)  # the difference is wide on purpose
+    assert found.slopes == pytest.approx(expected, rel=1e-3)  # the difference is wide on purpose
 
 
 def test_several_targets_count_equally():
@@ -182,6 +182,13 @@ def test_it_explains_and_plots_each_source(tmp_path):
     figure = mixture.plot(tmp_path / "weights.png")
     assert len(figure.axes[0].get_legend().get_texts()) == 4
     assert (tmp_path / "weights.png").stat().st_size > 1000
+
+
+def test_it_names_no_winner_among_copies_of_one_source():
+    copies = dict.fromkeys("abc", examples(900, 1, 0))
+    assert "has not been measured" in make(sources=copies)[2].explain()["a"]
+    said = [text for seed in range(4) for text in run(sources=copies, seed=seed).explain().values()]
+    assert all("not clearly" in text for text in said)
 
 
 def test_a_small_target_gets_one_warning():

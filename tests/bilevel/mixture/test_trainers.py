@@ -69,23 +69,26 @@ def test_lightning_learns_the_weights_and_resumes_exactly(tmp_path):
     class Module(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.network = network()
+            self.network, self.seen = network(), set()
 
         def training_step(self, batch):
+            self.seen.add(batch[0].sum().item())
             return loss(self.network, batch)
 
         def configure_optimizers(self):
             return torch.optim.Adam(self.parameters(), lr=0.01)
 
-    def fit(folder, resume=None):
+    def fit(folder, resume=None, **changes):
         module = Module()
-        mixture = mixture_of(module, Module.training_step)
+        mixture = mixture_of(module, lambda module, batch: loss(module.network, batch))
         saving = lightning.callbacks.ModelCheckpoint(
             folder, "{step}", every_n_train_steps=25, save_top_k=-1
         )
         quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
         callbacks = [mixture.lightning_callback(), saving]
-        trainer = lightning.Trainer(accelerator="cpu", max_epochs=-1, callbacks=callbacks, **quiet)
+        trainer = lightning.Trainer(
+            accelerator="cpu", max_epochs=-1, callbacks=callbacks, **quiet | changes
+        )
         trainer.fit(module, DataLoader(mixture.dataset(), batch_size=16), ckpt_path=resume)
         assert trainer.global_step == 60
         return module, mixture
@@ -95,6 +98,11 @@ def test_lightning_learns_the_weights_and_resumes_exactly(tmp_path):
     again, resumed = fit(tmp_path / "again", tmp_path / "step=25.ckpt")
     assert resumed.history == mixture.history
     torch.testing.assert_close(again.state_dict(), module.state_dict(), rtol=0, atol=0)
+    in_epochs, _ = fit(tmp_path / "epochs", limit_train_batches=13)
+    assert len(in_epochs.seen) == 60
+    assert fit(tmp_path / "double", precision="64-true")[1].weights["good"] > 0.65
+    with pytest.raises(bilevel.ConfigError, match="Give Mixture steps=90"):
+        fit(tmp_path / "longer", max_steps=90)
 
 
 def test_the_dataset_needs_a_callback_and_no_workers():
