@@ -5,7 +5,6 @@ import json
 import operator
 import random
 import types
-import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -236,10 +235,10 @@ class RandomStream:
 
 
 @contextlib.contextmanager
-def seeded(*keys: int) -> Iterator[None]:
-    """Run the block with the global generators seeded from `keys`, then restore them."""
+def seeded(seed: int) -> Iterator[None]:
+    """Run the block with the global generators seeded, then restore them."""
     with GLOBAL.untouched():
-        _seed_all(zlib.crc32(repr(keys).encode()))
+        _seed_all(seed)
         yield
 
 

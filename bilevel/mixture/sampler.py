@@ -1,12 +1,13 @@
 """The batches that a mixture trains on, and the small ones on which it measures slopes."""
 
+import zlib
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import default_collate
+from torch.utils.data import TensorDataset, default_collate
 
 from bilevel.data.randomness import seeded
 from bilevel.mixture.datasets import Rows, rows_of
@@ -36,6 +37,8 @@ class Sampler:
     ) -> None:
         self._sources, self._targets, self._collate = sources, targets, collate
         self._labels = list(sources)
+        in_memory = all(type(data) in (TensorDataset, list) for data in sources.values())
+        self._reading_can_draw = collate is not None or not in_memory
         self.reopen(seed, rank=0, ranks=1)
 
     def reopen(self, seed: int, rank: int, ranks: int) -> None:
@@ -51,7 +54,9 @@ class Sampler:
             if own := positions[turn % ranks :: ranks]:
                 rows += self._trained[self._labels[source]].read(own)
             turn -= len(positions)
-        return [rows[index] for index in torch.randperm(len(rows), device="cpu").tolist()]
+        generator = torch.Generator().manual_seed(self._seed_of(TRAINING, step, whole))
+        order = torch.randperm(len(rows), generator=generator, device="cpu")
+        return [rows[index] for index in order.tolist()]
 
     def measuring_batch(self, label: str, start: int, count: int, device: torch.device) -> Any:
         """Return this rank's batch, where each rank takes `count` rows from position `start` on."""
@@ -69,13 +74,18 @@ class Sampler:
 
     def seeded(self, purpose: int, step: int, whole: bool = False) -> AbstractContextManager[None]:
         """Give the user's datasets and losses generators that depend only on the step."""
-        return seeded(self.seed, purpose, step, 0 if whole else self.rank)
+        if purpose == TRAINING and not self._reading_can_draw:
+            return nullcontext()  # switching generators costs a small model a tenth of its step
+        return seeded(self._seed_of(purpose, step, whole))
 
     def collated(self, rows: list[Any], device: torch.device) -> Any:
         batch = (self._collate or _stacked)(rows)
         if device.type == "cpu":
             return batch
         return map_tensors(lambda tensor: tensor.to(device), batch)
+
+    def _seed_of(self, purpose: int, step: int, whole: bool) -> int:
+        return zlib.crc32(repr((self.seed, purpose, step, 0 if whole else self.rank)).encode())
 
 
 def _open(datasets: Mapping[str, Any], seed: list[int]) -> dict[str, Rows]:

@@ -94,8 +94,15 @@ def test_projected_weights_sum_to_one_within_their_bounds(logs, floor, cap):
     assert floor <= weights.min() <= weights.max() <= cap
 
 
-def test_the_model_the_optimiser_and_the_generators_stay_as_they_were():
-    model, optimizer, mixture = make(network(nn.BatchNorm1d(8), nn.Dropout(0.2)), steps=12)
+def noisy_collate(rows):
+    x, y = torch.utils.data.default_collate(rows)
+    return x + random.random() * np.random.rand() * torch.rand(1), y
+
+
+@pytest.mark.parametrize("collate", [None, noisy_collate])
+def test_the_model_the_optimiser_and_the_generators_stay_as_they_were(collate):
+    model = network(nn.BatchNorm1d(8), nn.Dropout(0.2))
+    model, optimizer, mixture = make(model, steps=12, collate_fn=collate)
 
     def everything():
         gradients, modes = (
