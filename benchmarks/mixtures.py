@@ -62,7 +62,10 @@ def main(
         ]
         print(table(f"{name}, {len(SETTINGS[name]().sources)} sources", rows), flush=True)
         if cost:
-            print(table("Over a plain run", [ledger.run(learned.cost, name, 5)]), flush=True)
+            ratios = ledger.run(learned.time_ratio, name, 5) | ledger.run(
+                learned.memory_ratio, name
+            )
+            print(table("Over a plain run", [ratios]), flush=True)
     print(measure.describe(measure.machine("transformers")))
 
 

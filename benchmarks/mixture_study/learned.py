@@ -44,24 +44,28 @@ def with_target_of(name: str, examples: int, seed: int) -> Result:
     return _run(replace(setting, validation=TensorDataset(*setting.validation[:examples])), seed)
 
 
-def cost(name: str, repeats: int) -> Result:
-    """Compare with a plain loop on equal weights: CPU time in turns, and the peak of tensors."""
+def time_ratio(name: str, repeats: int) -> Result:
+    """Return the CPU time over that of a plain loop on equal weights. The two take turns."""
     setting = SETTINGS[name]()
+    ratios = (_run(setting, 0)["seconds"] / _plain(setting)["seconds"] for _ in range(repeats))
+    return {"time": statistics.median(ratios)}
 
-    def plain(setting: Setting) -> Result:
-        return train(setting, 0, fixed(setting, [1] * len(setting.sources), 0))
 
+def memory_ratio(name: str) -> Result:
+    """Return the peak of tensors over a plain loop's, with one update of weights and with five."""
+    setting = SETTINGS[name]()
     # Scoring must not set the peak, and the profiler cannot hold the events of a whole run.
     batch = TensorDataset(*setting.validation[: setting.batch_size])
-    short, longer = (replace(setting, steps=n, validation=batch, test=batch) for n in (20, 80))
-    peak = measure.peak_bytes(lambda: plain(short))
+    short, longer = (replace(setting, steps=n, validation=batch, test=batch) for n in (30, 120))
+    peak = measure.peak_bytes(lambda: _plain(short))
     return {
-        "memory": measure.peak_bytes(lambda: _run(short, 0)) / peak,
-        "memory, four times the steps": measure.peak_bytes(lambda: _run(longer, 0)) / peak,
-        "time": statistics.median(
-            _run(setting, 0)["seconds"] / plain(setting)["seconds"] for _ in range(repeats)
-        ),
+        "memory, 30 steps": measure.peak_bytes(lambda: _run(short, 0)) / peak,
+        "memory, 120 steps": measure.peak_bytes(lambda: _run(longer, 0)) / peak,
     }
+
+
+def _plain(setting: Setting) -> Result:
+    return train(setting, 0, fixed(setting, [1] * len(setting.sources), 0))
 
 
 def _run(setting: Setting, seed: int, preconditioned: bool = True) -> Result:

@@ -137,7 +137,7 @@ def scarce_target() -> Setting:
 
 
 def balanced() -> Setting:
-    """SGD on five sources of two digits each. The target has all ten, so equal weights are best."""
+    """SGD on five sources of two digits each. The target has all ten, in equal shares."""
     training, validation, test = splits(1, 3000, 500)
     parts = {f"digits {d}, {d + 5}": training.where(training.labels % 5 == d) for d in range(5)}
     return Setting(
