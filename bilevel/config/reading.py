@@ -168,7 +168,7 @@ class _YamlLoader(yaml.SafeLoader):
     }
     depth = count = 0
 
-    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         self.depth += 1
         self.count += 1
         if self.depth > MAX_DEPTH + 1 or self.count > 2 * MAX_VALUES:  # keys are nodes too

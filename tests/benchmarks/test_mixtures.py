@@ -10,7 +10,7 @@ from mixture_study import baselines, learned, settings, training
 
 @pytest.fixture
 def short(monkeypatch):
-    setting = replace(settings.scarce_target(), model=lambda: torch.nn.Linear(16, 4), steps=25)
+    setting = replace(settings.scarce_target(), model=lambda: torch.nn.Linear(16, 4), steps=100)
     monkeypatch.setitem(settings.SETTINGS, "scarce_target", lambda: setting)
     monkeypatch.setattr(baselines, "TRIALS", 10)
     return setting
