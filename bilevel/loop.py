@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any, Literal
 
 from bilevel import display
@@ -10,8 +9,9 @@ from bilevel.gradient import Hypergradient
 from bilevel.problem import Problem
 from bilevel.snapshot import Record
 from bilevel.trainer import Callback, OuterOptimizer, Trainer
-from solvers.errors import BilevelError, ConfigError
+from solvers.errors import BilevelError
 from solvers.registry import SolverSpec
+from solvers.settings import whole_number
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,7 @@ def optimize(
     `progress` goes to standard error, as a bar on a terminal and as ten lines in a log. The other
     arguments go to `Trainer`. If a step fails, the error's `result` holds the earlier steps.
     """
-    if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 0:
-        raise ConfigError(f"steps must be a whole number from 0 up, not {steps!r}.")
+    whole_number("steps", steps, least=0)
     trainer = Trainer(
         problem,
         solver,

@@ -3,6 +3,7 @@
 import difflib
 import functools
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any, TypeVar, cast, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
@@ -34,6 +35,13 @@ class Settings(BaseModel):
         if isinstance(value, bool) and not _admits_bool(cls.model_fields[name].annotation):
             raise ValueError(f"{value} is a truth value, which this setting does not take")
         return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return an argument as an `int`, or raise if it is no whole number from `least` up."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ConfigError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
 
 
 def nearest(word: str, options: Iterable[str]) -> str:

@@ -50,7 +50,7 @@ class Batches:
         self._was_counted = False
         self.pass_repeats: bool | None = None
         """Whether the same random state gives the same pass. It is `None` until `Pass` tries."""
-        self.length = 1 if data is None else _length(data)
+        self.length = 1 if data is None else known_length(data)
         """The number of batches in a pass, if known. Above 1 it may be the data's own estimate."""
         if self._is_loader and self.length in (0, 1) and not is_plainly_indexed(data):
             self.length = self._count(otherwise=self.length or None)
@@ -120,7 +120,7 @@ class Batches:
         return None
 
 
-def _length(data: object) -> int | None:
+def known_length(data: object) -> int | None:
     try:
         return len(data) if isinstance(data, Sized) else None
     except (TypeError, NotImplementedError):  # a DataLoader over a dataset without a length

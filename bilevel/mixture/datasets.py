@@ -8,6 +8,7 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from bilevel.data.randomness import RandomStream
+from bilevel.data.sources import known_length
 from solvers.errors import ProblemError
 
 _INDICES_AT_ONCE, _ROWS_AT_ONCE = 1024, 8
@@ -45,7 +46,7 @@ class StreamedRows:
     def __init__(self, dataset: Iterable[Any], label: str, seed: Sequence[int]) -> None:
         self._dataset, self._label = dataset, label
         self._seed = int(np.random.default_rng(seed).integers(2**63))
-        self.size = _length_if_known(dataset)
+        self.size = known_length(dataset) or None
         """The rows in a pass. If the dataset has no length, it is `None` until a pass has ended."""
         self._rows, self._position = self._endless(), 0
 
@@ -127,13 +128,6 @@ def permuted(places: np.ndarray, size: int, seed: Sequence[int]) -> np.ndarray:
         values[outside] = mixed
         outside = outside[mixed >= size]
     return values
-
-
-def _length_if_known(dataset: Any) -> int | None:
-    try:
-        return len(dataset) or None
-    except (TypeError, NotImplementedError):
-        return None
 
 
 def _empty(label: str) -> ProblemError:

@@ -69,12 +69,12 @@ class LiveModel:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._checksum, self._changed_at = state["checksum"], state["changed_at"]
 
-    def _trained(self) -> list[Tensor]:
+    def _trained(self) -> list[nn.Parameter]:
         if not (trained := [p for p in self.model.parameters() if p.requires_grad]):
             raise ProblemError(
                 "The model is not being trained: none of its parameters has requires_grad=True."
             )
-        return list(trained)
+        return trained
 
     @torch.no_grad()
     def _current_checksum(self) -> float:

@@ -4,7 +4,6 @@ import copy
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -17,6 +16,7 @@ from bilevel.mixture.sampler import Collate
 from bilevel.mixture.slopes import MeanLoss
 from bilevel.mixture.weights import PerSource, read_bounds
 from solvers.errors import BilevelWarning, ConfigError, ProblemError
+from solvers.settings import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,10 +83,10 @@ class Mixture:
             _labelled_targets(target),
             collate_fn,
             read_bounds(self._names, weights, floor, cap),
-            batch_size=_whole_number("batch_size", batch_size, least=1),
-            steps=_whole_number("steps", steps, least=1),
-            interval=_whole_number("interval", interval, least=1),
-            seed=torch.initial_seed() if seed is None else _whole_number("seed", seed, least=0),
+            batch_size=whole_number("batch_size", batch_size, least=1),
+            steps=whole_number("steps", steps, least=1),
+            interval=whole_number("interval", interval, least=1),
+            seed=torch.initial_seed() if seed is None else whole_number("seed", seed, least=0),
         )
         self._learner.live.use_optimizer(optimizer)
         if steps <= interval and not self._learner.is_fixed:
@@ -189,9 +189,3 @@ def _labelled_targets(target: Any) -> dict[str, Any]:
     if not target:
         raise ProblemError("target is empty. Give a held-out dataset, or a dict of them by name.")
     return {f"target {name!r}": data for name, data in target.items()}
-
-
-def _whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ConfigError(f"{name} must be a whole number from {least} up, not {value!r}.")
-    return int(value)

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from types import FunctionType
 from typing import Any, Protocol, Self, cast
 
@@ -15,7 +15,7 @@ from bilevel.recipes.torch_optimizer import kind_of
 from bilevel.trees.containers import accepts
 from solvers.errors import BilevelWarning, ConfigError
 from solvers.inner.optimizers import FirstOrder, OptimizerSpec, Sgd, Torchopt, resolve_optimizer
-from solvers.settings import plain_name
+from solvers.settings import plain_name, whole_number
 from solvers.vectors import Tensors
 
 
@@ -60,9 +60,7 @@ class Recipe:
     def __post_init__(self) -> None:
         self.first_order()
         for name in ("scheduler_interval", "accumulate"):
-            count = getattr(self, name)
-            if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
-                raise ConfigError(f"{name} must be a whole number from 1 up, not {count!r}.")
+            whole_number(name, getattr(self, name), least=1)
         for name, limit in self.clipping().items():
             for own in limit if isinstance(limit, list) else [limit]:
                 if not isinstance(own, Real) or isinstance(own, bool) or not float(own) > 0:
